@@ -1,0 +1,24 @@
+"""What every room needs: errors, units, and the reading and writing of files.
+
+Only the errors are public; the other names serve blochscope's own rooms.
+"""
+
+from blochscope.base._errors import (
+    BlochscopeError,
+    CancelledError,
+    FitError,
+    InputError,
+    InstrumentError,
+    SettingsError,
+    StorageError,
+)
+
+__all__ = [
+    "BlochscopeError",
+    "CancelledError",
+    "FitError",
+    "InputError",
+    "InstrumentError",
+    "SettingsError",
+    "StorageError",
+]

@@ -1,0 +1,101 @@
+"""Validated, immutable settings whose errors name the field."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from blochscope.base._errors import SettingsError
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The nearest known word as a question, or else the list of all of them."""
+    names = list(known)
+    close = difflib.get_close_matches(word[:100], names, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+
+
+def any_case(*choices: str) -> BeforeValidator:
+    """A validator that maps a word in any letter case to its spelling among `choices`."""
+    spellings = {choice.lower(): choice for choice in choices}
+
+    def choose(value: object) -> str:
+        word = str(value).strip().replace("−", "-").lower()
+        if word not in spellings:
+            raise ValueError(f"{str(value)[:40]!r} is not known; {suggestion(word, choices)}")
+        return spellings[word]
+
+    return BeforeValidator(choose)
+
+
+class Settings(BaseModel):
+    """Keys match in any letter case, and an unknown one is refused with a suggestion."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _match_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        matched = {}
+        for key, value in data.items():
+            name = str(key).strip().lower().replace("-", "_").replace(" ", "_")
+            if name not in cls.model_fields:
+                raise ValueError(f"{str(key)[:60]}: is not a setting; {suggestion(name, cls.model_fields)}")
+            if name in matched:
+                raise ValueError(f"{name}: is given twice")
+            if isinstance(value, bool) and cls.model_fields[name].annotation in (int, float):
+                raise ValueError(f"{name}: needs a number, but is {str(value).lower()}")
+            matched[name] = value
+        return matched
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], source: str = "") -> Self:
+        """Build from plain data, in which quantities may be texts with units."""
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            problems = {}
+            for problem in error.errors()[:10]:
+                field, message = ".".join(map(str, problem["loc"])), problem["msg"]
+                if problem["type"] == "value_error":
+                    message = message.removeprefix("Value error, ")
+                    # A check of several fields names the one to mend before a colon.
+                    if named := re.match(r"([\w.]+): (.*)", message):
+                        field, message = f"{field}.{named[1]}".lstrip("."), named[2]
+                elif isinstance(problem["input"], str | int | float):
+                    message = (
+                        f"{message.replace('Input should', 'must')}, but is {str(problem['input'])[:40]}"
+                    )
+                problems[field] = message
+            raise SettingsError(source or cls.__name__, problems) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data in SI units, fit for JSON."""
+        return self.model_dump(mode="json")
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """A validated copy with some values replaced; nested ones are named as in `"drive.rabi"`."""
+        data = self.to_dict()
+        for dotted, value in changes.items():
+            *sections, name = dotted.lower().split(".")
+            table = data
+            for section in sections:
+                if not isinstance(table.get(section), dict):
+                    table[section] = {}
+                table = table[section]
+            table[name] = value
+        return self.from_dict(data)
+
+
+def flattened(data: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one table with dotted names."""
+    flat = {}
+    for name, value in data.items():
+        flat.update(
+            flattened(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {prefix + name: value}
+        )
+    return flat

@@ -1,0 +1,87 @@
+"""Quantities as people type them (`6.679 GHz`, `40ns`, `5 µs`), read into SI floats."""
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+from functools import partial
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+# Spellings in lower case, each with its size in the first one's unit.
+_SPELLINGS: dict[str, dict[str, str]] = {
+    "Hz": {"hz": "1", "khz": "1e3", "mhz": "1e6", "ghz": "1e9"},
+    "s": {
+        **dict.fromkeys(["s", "sec", "second", "seconds"], "1"),
+        **dict.fromkeys(["ms", "msec"], "1e-3"),
+        **dict.fromkeys(["us", "usec", "μs", "μsec"], "1e-6"),
+        **dict.fromkeys(["ns", "nsec"], "1e-9"),
+        **dict.fromkeys(["min", "minute", "minutes"], "60"),
+        **dict.fromkeys(["h", "hour", "hours"], "3600"),
+    },
+    "V": {"v": "1", "mv": "1e-3", "uv": "1e-6", "μv": "1e-6"},
+    "dBm": {"dbm": "1"},
+    "dB": {"db": "1"},
+    "rad": {"rad": "1", "mrad": "1e-3", "deg": repr(math.pi / 180), "°": repr(math.pi / 180)},
+}
+_EXAMPLES = {"Hz": "6.679 GHz", "s": "40 ns", "V": "250 mV", "dBm": "16.5 dBm", "dB": "3 dB", "rad": "5 deg"}
+_PREFIXES = {
+    "Hz": ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1, "Hz")),
+    "s": ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")),
+    "V": ((1, "V"), (1e-3, "mV"), (1e-6, "µV")),
+}
+_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(\S*)")
+
+
+def parse_quantity(value: object, unit: str) -> float:
+    """Read a number, taken to be in `unit`, or a text with any multiple of that unit."""
+    if isinstance(value, str):
+        number = _parse_text(value, unit)
+    elif isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise ValueError(f"needs a quantity such as '{_EXAMPLES[unit]}', but is {_shortened(value)}")
+    else:
+        try:
+            number = float(value)
+        except (OverflowError, TypeError):
+            number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"must be one finite number, but is {_shortened(value)}")
+    return number
+
+
+def _parse_text(text: str, unit: str) -> float:
+    # NFKC folds the micro sign into mu and no-break spaces into spaces.
+    cleaned = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    if re.search(r"\d,\d", cleaned):
+        raise ValueError(f"the comma in {_shortened(text)} is ambiguous; use a point for decimals")
+    match = _QUANTITY.fullmatch(cleaned) if len(cleaned) < 80 else None
+    if match is None:
+        raise ValueError(f"needs a quantity such as '{_EXAMPLES[unit]}', but is {_shortened(text)}")
+    number, spelling = match.groups()
+    if spelling == "mHz":
+        raise ValueError(f"{text!r} says millihertz; write MHz for megahertz, or give the value in Hz")
+    factor = _SPELLINGS[unit].get(spelling.lower()) if spelling else "1"
+    if factor is None:
+        raise ValueError(f"{spelling!r} is not a unit of this setting; write it like '{_EXAMPLES[unit]}'")
+    return float(Decimal(number) * Decimal(factor))
+
+
+def _shortened(value: object) -> str:
+    text = repr(value) if isinstance(value, str | bool | float) else f"of type {type(value).__name__}"
+    return text if len(text) < 60 else text[:57] + "..."
+
+
+def format_quantity(value: float, unit: str, digits: int = 10) -> str:
+    """Write a quantity with the prefix that suits it, in a form that `parse_quantity` reads back."""
+    multiples = _PREFIXES.get(unit, ((1, unit),)) if value else ((1, unit),)
+    size, name = next((m for m in multiples if abs(value) >= m[0] * (1 - 1e-12)), multiples[-1])
+    return f"{value / size:.{digits}g} {name}".rstrip()
+
+
+Hertz = Annotated[float, BeforeValidator(partial(parse_quantity, unit="Hz"))]
+Seconds = Annotated[float, BeforeValidator(partial(parse_quantity, unit="s"))]
+Volts = Annotated[float, BeforeValidator(partial(parse_quantity, unit="V"))]
+DBm = Annotated[float, BeforeValidator(partial(parse_quantity, unit="dBm"))]
+Decibels = Annotated[float, BeforeValidator(partial(parse_quantity, unit="dB"))]
+Radians = Annotated[float, BeforeValidator(partial(parse_quantity, unit="rad"))]
