@@ -1,0 +1,30 @@
+"""An experiment's description, the timed pulses that it becomes, and their waveforms."""
+
+from blochscope.sequences._experiment import (
+    Checks,
+    Drive,
+    Durations,
+    Experiment,
+    HealthLimits,
+    Measurement,
+    load_experiment,
+)
+from blochscope.sequences._pulses import Pulse, Schedule, Shot
+from blochscope.sequences._tuning import Mixer, Tuning
+from blochscope.sequences._weak_measurement import schedule_experiment
+
+__all__ = [
+    "Checks",
+    "Drive",
+    "Durations",
+    "Experiment",
+    "HealthLimits",
+    "Measurement",
+    "Mixer",
+    "Pulse",
+    "Schedule",
+    "Shot",
+    "Tuning",
+    "load_experiment",
+    "schedule_experiment",
+]

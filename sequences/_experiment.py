@@ -1,0 +1,180 @@
+"""An experiment as validated data, in physical terms."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field, model_validator
+
+from blochscope.base._settings import Settings, any_case
+from blochscope.base._states import AXES, PREPARATIONS
+from blochscope.base._text import parse_toml, read_text
+from blochscope.base._units import Hertz, Radians, Seconds, format_quantity, parse_quantity
+from blochscope.sequences._pulses import GRID_NS, MAX_SHOTS_IN_CYCLE, nanoseconds
+
+MAX_DURATION = 100e-6
+_one_or_many = BeforeValidator(
+    lambda value: value.replace(",", " ").split() if isinstance(value, str) else value
+)
+
+
+def _frequency_or_none(value: Any) -> float | None:
+    if value is None or str(value).strip().lower() in ("none", "off", "false"):
+        return None
+    frequency = parse_quantity(value, "Hz")
+    if frequency < 1e4:
+        raise ValueError(f'must be at least 10 kHz, or "none", but is {format_quantity(frequency, "Hz")}')
+    return frequency
+
+
+def _require_multiple(field: str, value: float, step: float) -> None:
+    if abs(value / step - round(value / step)) > 1e-6:
+        raise ValueError(
+            f"{field}: must be a multiple of {format_quantity(step, 's')}, but is {format_quantity(value, 's')}"
+        )
+
+
+class Durations(Settings):
+    """How long the drive lasts: every `step` from `shortest` to `longest`."""
+
+    shortest: Seconds = Field(default=0.0, ge=0, le=MAX_DURATION)
+    longest: Seconds = Field(default=8e-6, gt=0, le=MAX_DURATION)
+    step: Seconds = Field(default=200e-9, ge=1e-9, le=MAX_DURATION)
+
+    @property
+    def nanoseconds(self) -> range:
+        """Each duration in ns."""
+        return range(nanoseconds(self.shortest), nanoseconds(self.longest) + 1, nanoseconds(self.step))
+
+
+class Drive(Settings):
+    """The Rabi drive, at the qubit's Stark-shifted frequency."""
+
+    shape: Annotated[
+        Literal["constant", "sinusoidal", "sampled"], any_case("constant", "sinusoidal", "sampled")
+    ] = "constant"
+    rabi: Hertz = Field(default=0.468e6, ge=-50e6, le=50e6)
+    """Ω/2π; of a sinusoidal drive, its mean."""
+    modulation: Hertz = Field(default=0.0, ge=-50e6, le=50e6)
+    """Sinusoidal: Ω(t)/2π = rabi + modulation · sin(2π t / modulation_period)."""
+    modulation_period: Seconds = Field(default=1.8e-6, ge=1e-8)
+    samples: tuple[Hertz, ...] = Field(default=(), max_length=100_000)
+    """Sampled: Ω/2π at even steps from t = 0 to the longest duration, joined by straight lines."""
+    detuning: Hertz = Field(default=0.0, ge=-100e6, le=100e6)
+    """The qubit's frequency less that of the drive and of both pulses."""
+    phase: Radians = 0.0
+    """Of the rotation axis, from x toward y."""
+    ramp: Seconds = Field(default=5e-9, ge=1e-9, le=100e-9)
+    """Each ramp is at half height where the drive begins or ends, so the area is that of a square pulse."""
+    announce: bool = True
+    """Whether the run tells estimators of this drive. Turn it off for a blind test."""
+
+    @model_validator(mode="after")
+    def _fit_the_shape(self) -> Self:
+        if self.shape == "sampled" and len(self.samples) < 2:
+            raise ValueError("samples: a sampled drive needs at least two")
+        if self.samples and self.shape != "sampled":
+            raise ValueError('samples: are used only with shape = "sampled"')
+        if self.modulation and self.shape != "sinusoidal":
+            raise ValueError('modulation: is used only with shape = "sinusoidal"')
+        return self
+
+    def rabi_at(self, time: NDArray[np.floating], longest: float) -> NDArray[np.float64]:
+        """Ω/2π in Hz at `time` in s, ramps aside."""
+        if self.shape == "sampled":
+            return np.interp(time, np.linspace(0, longest, len(self.samples)), self.samples)
+        return self.rabi + self.modulation * np.sin(
+            2 * np.pi * np.asarray(time, float) / self.modulation_period
+        )
+
+
+class Measurement(Settings):
+    """The weak tone, and how its record is reduced."""
+
+    photons: float = Field(default=0.223, ge=0, le=20)
+    """n̄ in the resonator."""
+    ring_up: Seconds = Field(default=5e-6, ge=4e-6, le=100e-6)
+    """From the herald to the preparation. The shot's tag needs 4 µs of it."""
+    bin: Seconds = Field(default=40e-9, ge=4e-9, le=1e-6)
+    cutoff: Annotated[float | None, BeforeValidator(_frequency_or_none)] = 7.5e6
+    """Corner of the one-pole low-pass filter."""
+
+
+class HealthLimits(Settings):
+    """Each pair is (warn, stop). The phase, gain and noise are compared with the start of the run."""
+
+    kept: tuple[float, float] = (0.8, 0.3)
+    """Least fraction of shots that pass post-selection."""
+    contrast: tuple[float, float] = (4.0, 2.0)
+    """Least distance of the readout's g and e clouds, in standard deviations."""
+    clipping: tuple[float, float] = (1e-3, 2e-2)
+    """Greatest fraction of samples at the ends of the digitizer's range."""
+    phase: tuple[Radians, Radians] = (0.1, 0.5)
+    gain_db: tuple[float, float] = (1.0, 4.0)
+    noise_db: tuple[float, float] = (1.0, 4.0)
+
+
+class Checks(Settings):
+    """Quick checks of the qubit's frequency and of the π pulse between the shots of a calibrated run."""
+
+    every: Seconds = Field(default=0.0, ge=0)
+    """0 for never."""
+    on_failure: Annotated[Literal["stop", "recalibrate"], any_case("stop", "recalibrate")] = "stop"
+
+
+class Experiment(Settings):
+    """Heralded weak measurement of a driven qubit, ended by tomography."""
+
+    version: int = Field(default=1, ge=1, le=1)
+    name: str = Field(default="weak measurement", max_length=200)
+    notes: str = Field(default="", max_length=10_000)
+    shots: int = Field(default=100_000, ge=1, le=2_000_000_000)
+    period: Seconds = Field(default=400e-6, gt=0, le=1)
+    """From one shot to the next. Several T1 let the qubit return to g."""
+    seed: int = Field(default=0, ge=0)
+    """Of the order in which durations, axes and preparations are interleaved."""
+    preparations: Annotated[tuple[Annotated[str, any_case(*PREPARATIONS)], ...], _one_or_many] = ("g",)
+    axes: Annotated[tuple[Annotated[str, any_case(*AXES)], ...], _one_or_many] = AXES
+    durations: Durations = Durations()
+    drive: Drive = Drive()
+    measurement: Measurement = Measurement()
+    health: HealthLimits = HealthLimits()
+    checks: Checks = Checks()
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        durations, width = self.durations, self.measurement.bin
+        for name in ("preparations", "axes"):
+            if not 0 < len(getattr(self, name)) == len(set(getattr(self, name))):
+                raise ValueError(f"{name}: needs at least one entry, and none twice")
+        _require_multiple("measurement.bin", width, 1e-9)
+        _require_multiple("period", self.period, GRID_NS * 1e-9)
+        for name in ("shortest", "longest", "step"):
+            _require_multiple(f"durations.{name}", getattr(durations, name), width)
+        if durations.shortest > durations.longest:
+            raise ValueError("durations.shortest: must not exceed durations.longest")
+        if nanoseconds(durations.longest) not in durations.nanoseconds:
+            raise ValueError("durations.step: must lead from durations.shortest exactly to durations.longest")
+        if durations.longest / width > 5000:
+            raise ValueError("measurement.bin: gives more than the limit of 5,000 bins in a record")
+        if self.period < self.measurement.ring_up + durations.longest:
+            raise ValueError(f"period: {format_quantity(self.period, 's')} is shorter than a shot")
+        settings = len(durations.nanoseconds) * len(self.axes) * len(self.preparations)
+        if settings > MAX_SHOTS_IN_CYCLE:
+            raise ValueError(
+                f"durations.step: durations × axes × preparations make {settings} settings;"
+                f" the limit is {MAX_SHOTS_IN_CYCLE}"
+            )
+        return self
+
+    def binned_rabi(self) -> NDArray[np.float64]:
+        """Ω/2π in Hz, averaged over each bin of the longest record."""
+        longest = self.durations.longest
+        rabi = self.drive.rabi_at((np.arange(nanoseconds(longest)) + 0.5) * 1e-9, longest)
+        return rabi.reshape(-1, nanoseconds(self.measurement.bin)).mean(axis=1)
+
+
+def load_experiment(path: str | Path) -> Experiment:
+    """Read and validate an experiment file."""
+    return Experiment.from_dict(parse_toml(read_text(Path(path)), str(path)), str(path))
