@@ -1,0 +1,1 @@
+from blochscope.models._twin import Twin

@@ -1,0 +1,97 @@
+"""The one interface of all estimators: records in, Bloch vectors out, state carried between chunks."""
+
+import logging
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from blochscope.base import InputError
+from blochscope.base._settings import Settings
+from blochscope.models._twin import HISTORY, Twin
+from blochscope.models._validity import Validity
+from blochscope.records import Records
+
+Floats = NDArray[np.float32]
+_log = logging.getLogger("blochscope")
+
+
+class ModelCard(Settings):
+    """All that is known of a model apart from a network's weights."""
+
+    method: str
+    validity: Validity
+    readout_errors: tuple[float, float] = (0.0, 0.0)
+    """P(1|0) and P(0|1) as the model took them. Its estimates are of the state, free of these."""
+    twin: Twin | None = None
+    report: dict[str, Any] = Field(default_factory=dict)
+    """What training found: losses, fitted parameters with uncertainties, warnings."""
+    fingerprints: tuple[int, ...] = ()
+    """Of a sample of the training records, so that they are recognised."""
+
+
+class Estimator(ABC):
+    """The state of the qubit, given its preparation and the record so far."""
+
+    _batch = 256
+
+    def __init__(self, card: ModelCard) -> None:
+        self.card = card
+
+    @abstractmethod
+    def start(self, preparation: NDArray[np.integer], lead: Floats | None = None) -> tuple[Floats, Any]:
+        """The Bloch vectors (record, 3) at t = 0, and the state for `advance`.
+
+        `preparation` indexes `PREPARATIONS`. `lead` (record, bin, I/Q) are any bins before the drive.
+        """
+
+    @abstractmethod
+    def advance(self, iq: Floats, state: Any) -> tuple[Floats, Any]:
+        """The Bloch vectors (record, bin, 3) at the ends of further bins (record, bin, I/Q), and the next state."""
+
+    def predict(self, records: Records) -> Floats:
+        """Whole trajectories (record, time, 3) at `records.spec.time`; NaN past a record's end."""
+        lead = records.spec.lead
+        bloch = np.full((len(records), records.spec.bins + 1, 3), np.nan, np.float32)
+        order = np.argsort(records.length, kind="stable")  # Like lengths together waste the least on padding.
+        for first in range(0, len(order), self._batch):
+            rows = order[first : first + self._batch]
+            longest = int(records.length[rows[-1]])
+            bloch[rows, 0], state = self.start(records.preparation[rows], records.iq[rows, :lead])
+            if longest:
+                path, _ = self.advance(records.iq[rows, lead : lead + longest], state)
+                path[np.arange(longest) >= records.length[rows, None]] = np.nan
+                bloch[rows, 1 : longest + 1] = path
+        return bloch
+
+    def check(self, records: Records, *, force: bool = False) -> list[str]:
+        """Warn of how `records` differ from the model's own, and refuse where an answer would be meaningless."""
+        fatal, doubtful = self.card.validity.differences(records)
+        if fatal and not force:
+            raise InputError(
+                f"The model does not apply: {'; '.join(fatal)}. Train a model on records like these."
+            )
+        for difference in fatal + doubtful:
+            _log.warning("The model may not apply: %s.", difference)
+        return fatal + doubtful
+
+    def summary(self) -> dict[str, Any]:
+        """What `blochscope info` prints."""
+        validity, spec = self.card.validity, self.card.validity.spec
+        valid_for = {
+            **spec.model_dump(include={"dt", "filter", "cutoff", "unit"}),
+            "duration": spec.bins * spec.dt,
+            "mean_rabi_hz": float(np.mean(spec.rabi)) if spec.rabi else None,
+            **validity.model_dump(include={"mean", "rms", "preparations"}),
+        }
+        return {"kind": "model", "method": self.card.method, "valid_for": valid_for, **self.card.report}
+
+
+def recent_bins(count: int, iq: Floats | None) -> Floats:
+    """The last `HISTORY` bins of `iq` (record, bin, I/Q), with NaN for those that do not exist."""
+    recent = np.full((count, HISTORY, 2), np.nan, np.float32)
+    if iq is not None and iq.shape[1]:
+        recent[:, -min(iq.shape[1], HISTORY) :] = iq[:, -HISTORY:]
+    return recent

@@ -1,0 +1,118 @@
+"""The inner loops of the exact filter. Records run along the last axis, so that the loops vectorise."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from blochscope.models._twin import HISTORY
+
+Floats = NDArray[np.float32]
+BLOCK = 128
+"""Records filtered side by side; more would leave the cache."""
+
+# Rows of the output of `advance`.
+RATIO, BLOCH, LABEL, INNOVATION = 0, slice(1, 4), slice(4, 7), slice(7, 9)
+_FAST = {"contract", "reassoc", "arcp", "nsz"}  # Without "nnan": NaN marks the end of a record.
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+def normalise(iq: Floats, offset: Floats, whitening: Floats, unchain: Floats) -> Floats:
+    """(HISTORY + bin, I/Q, record) to signals (bin, re/im, record) in units of their white, complex noise."""
+    bins, width = iq.shape[0] - HISTORY, iq.shape[2]
+    signal = np.zeros((bins, 2, width), np.float32)
+    for t in range(bins):
+        for lag in range(len(whitening) + 1):
+            weight = -whitening[lag - 1] if lag else np.float32(1)
+            for source in range(2):
+                row, centre = iq[HISTORY + t - lag, source], offset[source]
+                for target in range(2):
+                    factor, total = weight * unchain[target, source], signal[t, target]
+                    for b in range(width):
+                        total[b] += factor * (row[b] - centre) if row[b] == row[b] else np.float32(0)
+    return signal
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _measure(state: Floats, sample: Floats, ladder: Floats, power: Floats, u: Floats, v: Floats) -> None:
+    """ρ → M ρ M†. With M = P + iQ and R = Re ρ + Im ρ, that is R → (P R + Q Rᵀ) Pᵀ + (Q R − P Rᵀ) Qᵀ."""
+    levels, width = len(ladder), state.shape[1]
+    size = 2 * levels
+    for b in range(width):
+        power[1, 0, b], power[1, 1, b] = sample[0, b], -sample[1, b]
+    for k in range(2, levels):
+        for b in range(width):
+            power[k, 0, b] = power[k - 1, 0, b] * sample[0, b] + power[k - 1, 1, b] * sample[1, b]
+            power[k, 1, b] = power[k - 1, 1, b] * sample[0, b] - power[k - 1, 0, b] * sample[1, b]
+    for i in range(size):
+        n = i % levels
+        for j in range(size):
+            for b in range(width):
+                u[j, b], v[j, b] = state[i * size + j, b], -state[j * size + i, b]
+            for k in range(1, levels - n):
+                weight, below, beside = ladder[n, k], (i + k) * size + j, j * size + i + k
+                for b in range(width):
+                    p, q = weight * power[k, 0, b], weight * power[k, 1, b]
+                    u[j, b] += p * state[below, b] + q * state[beside, b]
+                    v[j, b] += q * state[below, b] - p * state[beside, b]
+        for j in range(size):
+            row = size + i * size + j
+            for b in range(width):
+                u[row, b] = u[j, b]
+            for k in range(1, levels - j % levels):
+                weight = ladder[j % levels, k]
+                for b in range(width):
+                    u[row, b] += weight * (power[k, 0, b] * u[j + k, b] + power[k, 1, b] * v[j + k, b])
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+def advance(
+    state: Floats, signal: Floats, steps: Floats, ladder: Floats, first_bin: int, draw: bool
+) -> Floats:
+    """Filter `signal`, updating `state` (state + 10, record) in place. Returns (bin, 9, record).
+
+    With `draw`, `signal` comes in as bare noise and leaves as a record that the twin could have made.
+    """
+    levels, width = len(ladder), state.shape[1]
+    size = 2 * levels
+    top = size * size
+    out = np.empty((len(signal), 9, width), np.float32)
+    power = np.empty((levels, 2, width), np.float32)
+    u, v = np.empty((size + top, width), np.float32), np.empty((size, width), np.float32)
+    scale = np.empty(width, np.float32)
+    for t in range(len(signal)):
+        for part in range(2):
+            for b in range(width):
+                mean = state[top + 8 + part, b] / state[top + 7, b]
+                if draw:
+                    signal[t, part, b] += mean
+                out[t, 7 + part, b] = signal[t, part, b] - mean
+        _measure(state, signal[t], ladder, power, u, v)
+        for b in range(width):
+            scale[b] = state[top + 7, b]
+        np.dot(steps[min(first_bin + t, len(steps) - 1)], u[size:], state)
+        for b in range(width):
+            out[t, 0, b] = state[top, b] / scale[b]
+            scale[b] = np.float32(1) / state[top, b]
+        for row in range(top + 10):
+            for b in range(width):
+                state[row, b] *= scale[b]
+        for row in range(1, 7):
+            for b in range(width):
+                out[t, row, b] = state[top + row, b]
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+def record_log_likelihood(signal: Floats, out: Floats, length: NDArray[np.int32]) -> NDArray[np.float64]:
+    """ln p of each record's signal up to its length, less the constant of the Gaussian."""
+    width = signal.shape[2]
+    total, product = np.zeros(width), np.ones(width)
+    for t in range(len(signal)):
+        for b in range(width):
+            if t < length[b]:
+                total[b] -= np.float64(signal[t, 0, b]) ** 2 + np.float64(signal[t, 1, b]) ** 2
+                product[b] *= out[t, 0, b]
+        if t % 32 == 31 or t == len(signal) - 1:
+            total += np.log(product)
+            product[:] = 1.0
+    return total

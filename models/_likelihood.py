@@ -1,0 +1,135 @@
+"""The full likelihood of a twin: of every sample of every record, and of the outcome that follows."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blochscope.models._estimator import Floats
+from blochscope.models._filter_kernel import BLOCK, LABEL, advance, record_log_likelihood
+from blochscope.models._lindblad import FilterMatrices, filter_matrices
+from blochscope.models._resonator import signal_of
+from blochscope.models._training_set import Batch, TrainingSet
+from blochscope.models._twin import Twin
+from blochscope.models._unknowns import LABEL_ONLY, Unknowns, Values
+
+Result = TypeVar("Result")
+_IMPOSSIBLE = -1e4
+_BLOCKS_AT_ONCE = 64
+
+
+def outcome_probability(component: NDArray[np.floating], errors: tuple[float, float]) -> NDArray[np.float64]:
+    """P(outcome 0) for the Bloch component along the measured axis, given P(1|0) and P(0|1)."""
+    return errors[1] + (1 - errors[0] - errors[1]) * (1 + np.clip(component, -1, 1).astype(np.float64)) / 2
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """One block under one twin."""
+
+    out: Floats
+    record: NDArray[np.float64]
+    """ln p of each record."""
+    component: Floats
+    """What tomography should find along each record's own axis."""
+
+    def log_likelihood(self, batch: Batch, errors: tuple[float, float]) -> NDArray[np.float64]:
+        """Of record and outcome together."""
+        zero = outcome_probability(self.component, errors)
+        # The floor keeps one wrong label from vetoing a readout error of zero.
+        total = self.record + np.log(np.where(batch.outcome == 0, zero, 1 - zero) + 1e-4)
+        return np.where(np.isfinite(total), total, _IMPOSSIBLE)
+
+
+def run_filter(twin: Twin, matrices: FilterMatrices, batch: Batch, iq: Floats) -> Filtered:
+    """`iq` is `batch.iq` with the records along the last axis."""
+    signal = signal_of(twin, iq)
+    state = np.ascontiguousarray(matrices.first[:, batch.preparation])
+    component = state[-10:][LABEL][batch.axis, np.arange(len(batch.axis))]
+    out = advance(state, signal, matrices.steps, matrices.ladder, 0, False)
+    lasting = np.flatnonzero(batch.length)
+    component[lasting] = out[batch.length[lasting] - 1, LABEL.start + batch.axis[lasting], lasting]
+    record = record_log_likelihood(signal, out, batch.length) - 2 * math.log(twin.noise) * batch.length
+    return Filtered(out, record, component)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The likelihood about one point, with each unknown in units of its scale."""
+
+    log_likelihood: float
+    gradient: NDArray[np.float64]
+    information: NDArray[np.float64]
+
+
+class Likelihood:
+    """Evaluates twins on the records at `rows`, block by block on all cores."""
+
+    def __init__(
+        self,
+        data: TrainingSet,
+        unknowns: Unknowns,
+        rows: NDArray[np.integer],
+        pool: Executor,
+        poll: Callable[[], None],
+    ) -> None:
+        self.unknowns, self.count = unknowns, len(rows)
+        self._data, self._blocks, self._pool, self._poll = data, data.by_length(rows, BLOCK), pool, poll
+
+    def each_block(self, work: Callable[[Batch, Floats], Result]) -> Iterator[Result]:
+        """Apply `work` to each block and to its records laid out for `run_filter`."""
+
+        def read_and_work(rows: NDArray[np.integer]) -> Result:
+            batch = self._data.read(rows)
+            return work(batch, np.ascontiguousarray(batch.iq.transpose(1, 2, 0)))
+
+        for first in range(0, len(self._blocks), _BLOCKS_AT_ONCE):
+            self._poll()
+            yield from self._pool.map(read_and_work, self._blocks[first : first + _BLOCKS_AT_ONCE])
+
+    def prepare(self, values: Values, levels: int) -> tuple[Twin, FilterMatrices]:
+        """The first arguments of `run_filter`."""
+        twin = self.unknowns.twin(values)
+        return twin, filter_matrices(twin, self.unknowns.spec.dt, levels)
+
+    def log_posterior(self, values: Values, levels: int) -> float:
+        """Up to a constant."""
+        twin, matrices = self.prepare(values, levels)
+
+        def total(batch: Batch, iq: Floats) -> float:
+            return run_filter(twin, matrices, batch, iq).log_likelihood(batch, twin.readout_errors).sum()
+
+        return sum(self.each_block(total)) + self.unknowns.log_prior(values)
+
+    def scores(self, values: Values, free: Sequence[str], levels: int) -> Scores:
+        """Gradient and Fisher information from each record's own score.
+
+        A score is taken as (p(θ + h) / p(θ) − 1) / h. Unlike a difference of logarithms, that has
+        a mean of exactly zero at the truth, so one-sided steps leave no bias.
+        """
+        here = self.prepare(values, levels)
+        nudges = [self.unknowns.nudged(values, name) for name in free]
+        there = [self.prepare(nudged, levels) for nudged, _ in nudges]
+        steps = np.array([step for _, step in nudges])[:, None]
+
+        def block_scores(batch: Batch, iq: Floats) -> tuple[float, NDArray[np.float64], NDArray[np.float64]]:
+            central = run_filter(*here, batch, iq)
+            base = central.log_likelihood(batch, here[0].readout_errors)
+            moved = [
+                (central if name in LABEL_ONLY else run_filter(twin, matrices, batch, iq)).log_likelihood(
+                    batch, twin.readout_errors
+                )
+                for name, (twin, matrices) in zip(free, there, strict=True)
+            ]
+            score = np.expm1(np.clip(moved - base, -5, 5)) / steps
+            return base.sum(), score.sum(axis=1), score @ score.T
+
+        total, gradient, information = 0.0, np.zeros(len(free)), np.zeros((len(free), len(free)))
+        for part in self.each_block(block_scores):
+            total, gradient, information = total + part[0], gradient + part[1], information + part[2]
+        # Far from the optimum the scores have a large mean, which is no information.
+        return Scores(total, gradient, information - np.outer(gradient, gradient) / self.count)

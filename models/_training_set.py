@@ -1,0 +1,116 @@
+"""The kept records of some runs in one scratch file, for reading in any order without holding them in memory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blochscope.base import InputError
+from blochscope.base._states import PREPARATIONS
+from blochscope.models._estimator import Floats, recent_bins
+from blochscope.models._twin import HISTORY
+from blochscope.models._validity import Validity, spec_differences
+from blochscope.records import Run
+
+MIN_RECORDS = 200
+_FINGERPRINTS = 2000
+_INDEX = np.dtype(
+    [
+        ("start", "i8"),
+        ("length", "i4"),
+        ("preparation", "i1"),
+        ("axis", "i1"),
+        ("outcome", "i1"),
+        ("held_out", "?"),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some records, padded with NaN to the longest among them."""
+
+    iq: Floats
+    """(record, HISTORY + bin, I/Q)."""
+    length: NDArray[np.int32]
+    preparation: NDArray[np.int8]
+    axis: NDArray[np.int8]
+    outcome: NDArray[np.int8]
+
+
+class TrainingSet:
+    """Opens what `write_training_set` left in a folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "records.f32"
+        self.index = np.fromfile(folder / "index.bin", _INDEX)
+        self.validity = Validity.model_validate_json((folder / "validity.json").read_bytes())
+        self.spec = self.validity.spec
+        self.fitted = np.flatnonzero(~self.index["held_out"])
+        self.held_out = np.flatnonzero(self.index["held_out"])
+
+    def read(self, rows: NDArray[np.integer]) -> Batch:
+        """The records at `rows`. Plain reads, since a memory map would count toward the process's memory."""
+        chosen = self.index[rows]
+        iq = np.full((len(rows), HISTORY + chosen["length"].max(), 2), np.nan, np.float32)
+        with self._path.open("rb", buffering=0) as file:
+            for record, start, length in zip(
+                iq, chosen["start"].tolist(), chosen["length"].tolist(), strict=True
+            ):
+                file.seek(8 * start)
+                file.readinto(record[: HISTORY + length].data)
+        return Batch(iq, *(chosen[name].copy() for name in ("length", "preparation", "axis", "outcome")))
+
+    def by_length(self, rows: NDArray[np.integer], size: int) -> list[NDArray[np.integer]]:
+        """`rows` in batches of like length."""
+        ordered = rows[np.argsort(self.index["length"][rows], kind="stable")]
+        return [ordered[first : first + size] for first in range(0, len(ordered), size)]
+
+
+def write_training_set(runs: Sequence[Run], folder: Path, poll: Callable[[], None]) -> tuple[int, ...]:
+    """Copy the runs' kept records, and return the fingerprints of a sample of those that will be fitted."""
+    spec = max((run.spec for run in runs), key=lambda spec: spec.bins)
+    for run in runs:
+        fatal, doubtful = spec_differences(spec, run.spec)
+        if fatal or doubtful or run.spec.unit != spec.unit:
+            cause = (fatal + doubtful + [f"its unit is {run.spec.unit}, not {spec.unit}"])[0]
+            raise InputError(f"{run.path} cannot train one model together with the other runs: {cause}.")
+    moments, written, count, prepared = np.zeros((3, 2)), 0, 0, set()
+    sample = np.empty(0, np.uint64)
+    with (folder / "records.f32").open("wb") as values, (folder / "index.bin").open("wb") as index:
+        for records in (batch for run in runs for batch in run.batches()):
+            poll()
+            records = records[records.outcome != 2]
+            lead = records.spec.lead
+            iq = np.concatenate(
+                [recent_bins(len(records), records.iq[:, :lead]), records.iq[:, lead:]], axis=1
+            )
+            sizes = HISTORY + records.length.astype(np.int64)
+            flat = iq[np.arange(iq.shape[1]) < sizes[:, None]]
+            values.write(flat.data)
+            entries = np.empty(len(records), _INDEX)
+            entries["start"], entries["held_out"] = written + np.cumsum(sizes) - sizes, records.held_out()
+            for name in ("length", "preparation", "axis", "outcome"):
+                entries[name] = getattr(records, name)
+            index.write(entries.tobytes())
+            written, count = written + len(flat), count + len(records)
+            present = flat[np.isfinite(flat[:, 0])].T.astype(np.float64, order="C")
+            moments += [np.full(2, present.shape[1]), present.sum(axis=1), (present**2).sum(axis=1)]
+            prepared.update(records.preparation.tolist())
+            sample = np.union1d(sample, records.fingerprints()[~entries["held_out"]])[:_FINGERPRINTS]
+    if count < MIN_RECORDS or spec.bins == 0:
+        raise InputError(
+            f"Training needs at least {MIN_RECORDS} kept records that last a bin or more, but has {count}."
+        )
+    mean = moments[1] / moments[0]
+    variance = (moments[2] / moments[0] - mean**2).mean()
+    if not variance > 1e-12 * (mean**2).sum():
+        raise InputError("The records are constant: they hold no signal and no noise.")
+    names = tuple(PREPARATIONS[index] for index in sorted(prepared))
+    validity = Validity(
+        spec=spec, mean=tuple(mean), rms=variance**0.5, preparations=names, extrapolates=False
+    )
+    (folder / "validity.json").write_text(validity.model_dump_json(), encoding="utf-8")
+    return tuple(sample.tolist())

@@ -1,0 +1,226 @@
+"""Fit a twin to a run: from ensemble means to Fisher scoring of the full likelihood on ever more records."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import lsq_linear
+from threadpoolctl import threadpool_limits
+
+from blochscope.models._first_guess import ensemble_means, first_guesses, other_sign
+from blochscope.models._likelihood import Likelihood, Scores
+from blochscope.models._lindblad import MAX_LEVELS, levels_needed
+from blochscope.models._misfit import MISFIT_SIGMAS, misfit
+from blochscope.models._training_set import TrainingSet
+from blochscope.models._twin import Twin
+from blochscope.models._unknowns import OPTIONAL, WHITENING, Unknowns, Values
+
+# Work is counted in bins filtered with three Fock levels, so that the result does not depend on the machine.
+_SEARCH_WORK, _MIDDLE_WORK, _FINAL_WORK = 4e5, 3e6, 4.5e7
+_OPTIONAL_SIGMAS = 4.0
+
+
+@dataclass(frozen=True)
+class TwinFit:
+    """The twin, and for the model's report: `parameters`, `misfit`, `fits`, `warnings` and `records_fitted`."""
+
+    twin: Twin
+    report: dict[str, Any]
+
+
+def fit_twin(
+    data: TrainingSet,
+    calibrated: Mapping[str, tuple[float, float]],
+    seed: int,
+    stage: Callable[[float], None],
+) -> TwinFit:
+    """`stage` is told the fraction done, often, and may raise to end the fit."""
+    with threadpool_limits(1), ThreadPoolExecutor(os.cpu_count()) as pool:
+        return _Fit(data, Unknowns(data.validity, calibrated), seed, pool, stage).run()
+
+
+class _Fit:
+    def __init__(
+        self, data: TrainingSet, unknowns: Unknowns, seed: int, pool: Executor, stage: Callable[[float], None]
+    ) -> None:
+        self.data, self.unknowns, self.pool, self.stage = data, unknowns, pool, stage
+        self.rows = np.random.default_rng(seed).permutation(data.fitted)
+        self.bins_so_far = np.cumsum(data.index["length"][self.rows], dtype=np.int64)
+        self.free = [name for name in unknowns.table if name not in OPTIONAL]
+        self.done = 0.0
+
+    def run(self) -> TwinFit:
+        means = ensemble_means(self.data, self.rows)
+        self.stage(0.05)
+        guesses = first_guesses(means, self.unknowns)
+        if self.data.spec.filter == "unknown" and guesses[0][WHITENING[0]]:
+            self.free += WHITENING
+        self.done = 0.15
+        best = self.best_of([self.orient(guess) for guess in guesses], _SEARCH_WORK, 8)
+        self.done = 0.3
+        reversed_chi = self.orient(other_sign(means, self.unknowns, best))
+        best = self.best_of([best, self.best_of([reversed_chi], _SEARCH_WORK, 8)], _MIDDLE_WORK, 5)
+        self.done = 0.5
+        best = self.free_what_is_needed(best)
+        self.done = 0.6
+        levels = self.levels(best, 5e-3)
+        everything = self.likelihood(_FINAL_WORK * 12 / (len(self.free) - 2), levels)
+        if everything.count > 2 * self.likelihood(_MIDDLE_WORK, levels).count:
+            # One Newton step from a consistent estimate is as good as the maximum itself.
+            best, _, curvature = self.climb(self.likelihood(_MIDDLE_WORK * 3, levels), best, levels, 1)
+            best, _, curvature = self.climb(everything, best, levels, 1)
+        else:
+            best, _, curvature = self.climb(everything, best, levels, 4)
+        self.done = 0.95
+        tests = misfit(self.likelihood(_MIDDLE_WORK * 3, levels), best, levels)
+        report = self.report(best, np.linalg.inv(curvature), tests)
+        return TwinFit(self.unknowns.twin(best), {**report, "records_fitted": everything.count})
+
+    def levels(self, values: Values, tolerance: float) -> int:
+        return levels_needed(self.unknowns.twin(values), self.data.spec.dt, self.data.spec.bins, tolerance)
+
+    def likelihood(self, work: float, levels: int) -> Likelihood:
+        count = int(np.searchsorted(self.bins_so_far, work * (3 / levels) ** 3))
+        rows = self.rows[: max(count, 1000)]
+        return Likelihood(self.data, self.unknowns, rows, self.pool, lambda: self.stage(self.done))
+
+    def orient(self, values: Values) -> Values:
+        """Choose the mirror image and the angle, of which an undriven qubit's mean record says nothing."""
+        levels = min(self.levels(values, 0.03), 5)
+        likelihood = self.likelihood(_SEARCH_WORK, levels)
+        turns = [(mirrored, turn) for mirrored in (0.0, 1.0) for turn in np.arange(8) * np.pi / 4]
+        options = [
+            {**values, "mirrored": mirrored, "angle": values["angle"] + turn} for mirrored, turn in turns
+        ]
+        return max(options, key=lambda option: likelihood.log_posterior(option, levels))
+
+    def best_of(self, candidates: list[Values], work: float, iterations: int) -> Values:
+        """Climb from each candidate on the same records, and give up early on one that lags hopelessly."""
+        levels = min(max(self.levels(values, 0.01) for values in candidates), 6)
+        likelihood = self.likelihood(work, levels)
+        ranked = [self.climb(likelihood, values, levels, min(2, iterations)) for values in candidates]
+        lead = max(height for _, height, _ in ranked)
+        finished = [
+            self.climb(likelihood, v, levels, iterations - 2) for v, height, _ in ranked if height > lead - 20
+        ]
+        return max(finished, key=lambda result: result[1])[0]
+
+    def climb(
+        self, likelihood: Likelihood, values: Values, levels: int, iterations: int
+    ) -> tuple[Values, float, NDArray[np.float64]]:
+        """Bounded Fisher scoring. Returns the point, its log posterior and the last curvature."""
+        table = [self.unknowns.table[name] for name in self.free]
+        scale, low, high = (np.array([getattr(u, name) for u in table]) for name in ("scale", "low", "high"))
+        for _ in range(iterations):
+            scores = likelihood.scores(values, self.free, levels)
+            gradient, curvature = self.with_prior(scores, values, self.free)
+            height = scores.log_likelihood + self.unknowns.log_prior(values)
+            point = np.array([values[name] for name in self.free])
+            root = np.linalg.cholesky(curvature)
+            # No step changes a logarithm by more than 0.7: the quadratic picture does not reach further.
+            reach = np.where(
+                [name.startswith("log_") or name == "angle" for name in self.free], 0.7 / scale, 10
+            )
+            bounds = np.maximum((low - point) / scale, -reach), np.minimum((high - point) / scale, reach)
+            step = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
+            gain = 0.0
+            for fraction in (1, 0.4, 0.1):
+                moved = np.clip(point + fraction * step * scale, low, high)
+                trial = values | dict(zip(self.free, moved.tolist(), strict=True))
+                gain = likelihood.log_posterior(trial, levels) - height
+                if gain > -0.5:
+                    values, height = trial, height + gain
+                    break
+            if gain < 1:
+                break
+        return values, height, curvature
+
+    def with_prior(
+        self, scores: Scores, values: Values, names: Sequence[str]
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        table = [self.unknowns.table[name] for name in names]
+        stiffness = np.array([(u.scale / u.width) ** 2 + 1e-9 for u in table])
+        distance = np.array(
+            [(values[name] - u.centre) / u.scale for name, u in zip(names, table, strict=True)]
+        )
+        return scores.gradient - stiffness * distance, scores.information + np.diag(stiffness)
+
+    def free_what_is_needed(self, values: Values) -> Values:
+        """Release each optional unknown whose score, less what the others can explain, is significant."""
+        levels = min(self.levels(values, 0.01), 6)
+        likelihood = self.likelihood(_MIDDLE_WORK, levels)
+        held = [name for name in OPTIONAL if name not in self.free]
+        names, n = self.free + held, len(self.free)
+        gradient, curvature = self.with_prior(likelihood.scores(values, names, levels), values, names)
+        inside = [i for i, name in enumerate(self.free) if values[name] > self.unknowns.table[name].low]
+        explained = np.linalg.solve(curvature[np.ix_(inside, inside)], curvature[inside, n:])
+        variance = np.diag(curvature[n:, n:] - curvature[n:, inside] @ explained)
+        sigmas = np.abs(gradient[n:] - gradient[inside] @ explained) / np.sqrt(variance)
+        needed = [name for name, sigma in zip(held, sigmas, strict=True) if sigma > _OPTIONAL_SIGMAS]
+        if set(needed) & set(WHITENING):
+            needed = [name for name in held if name in needed or name in WHITENING]
+        self.free += needed
+        return self.climb(likelihood, values, levels, 6)[0] if needed else values
+
+    def report(
+        self, values: Values, covariance: NDArray[np.float64], tests: dict[str, float]
+    ) -> dict[str, Any]:
+        central = _reported(self.unknowns.twin(values))
+        nudges = (self.unknowns.nudged(values, name) for name in self.free)
+        moved = [
+            (np.array(list(_reported(self.unknowns.twin(nudged)).values())), step) for nudged, step in nudges
+        ]
+        slopes = np.array([(there - list(central.values())) / step for there, step in moved])
+        errors = np.sqrt(np.einsum("ik,ij,jk->k", slopes, covariance, slopes))
+        parameters = {}
+        for (name, value), error in zip(central.items(), errors.tolist(), strict=True):
+            if error > 0:
+                limit = 0.25 * abs(value) if name in _POSITIVE else self.prior_width(name) / 2
+                parameters[name] = {"value": value, "uncertainty": error, "determined": error < limit}
+        parameters["angle_rad"]["value"] = float(np.angle(np.exp(1j * central["angle_rad"])))
+        warnings = [
+            f"The twin does not describe {name} ({sigma:.0f} σ off): the device does something that it lacks,"
+            " or the fit is in a wrong minimum. Compare with `--method lstm`."
+            for name, sigma in tests.items()
+            if not sigma < MISFIT_SIGMAS
+        ]
+        fits = not warnings
+        if self.levels(values, 5e-3) == MAX_LEVELS:
+            warnings.append(
+                f"The tone is too strong for the {MAX_LEVELS} resonator levels that the filter can hold."
+            )
+        if loose := [name for name, entry in parameters.items() if not entry["determined"]]:
+            warnings.append(f"The data cannot fix {', '.join(loose)}; the prior bears on those values.")
+        return {"parameters": parameters, "misfit_sigmas": tests, "fits": fits, "warnings": warnings}
+
+    def prior_width(self, name: str) -> float:
+        if name == "angle_rad":
+            return 1.0
+        unknown = self.unknowns.table.get(name.removesuffix("_rate").removeprefix("readout_"))
+        return unknown.width if unknown else np.inf
+
+
+_POSITIVE = ("kappa_hz", "chi_hz", "tone_hz", "photons", "dephasing_hz", "efficiency")
+
+
+def _reported(twin: Twin) -> dict[str, float]:
+    rates = (
+        "rabi_hz",
+        "rabi_y_hz",
+        "detuning_hz",
+        "tone_detuning_hz",
+        "relaxation_rate",
+        "pure_dephasing_rate",
+    )
+    return {
+        **{name: getattr(twin, name) for name in (*_POSITIVE, *rates, "noise")},
+        "readout_error_0": twin.readout_errors[0],
+        "readout_error_1": twin.readout_errors[1],
+        "offset_i": twin.offset[0],
+        "offset_q": twin.offset[1],
+        "angle_rad": twin.angle,
+    }
