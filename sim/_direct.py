@@ -1,0 +1,119 @@
+"""Records straight from the qubit's equations, without a rack: for studies that need many devices."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+
+from blochscope.base._states import PREPARED_BLOCH
+from blochscope.models import Twin
+from blochscope.records import PREPARATIONS, Records, RecordSpec
+from blochscope.sim._qubit_kernel import Complexes, coherent_state, evolve, levels_for, rotate, step_rotations
+
+_BATCH = 2048
+_LONGEST_STEP, _MOST_DECAY = 10e-9, 0.1
+
+
+def simulate_records(
+    twin: Twin,
+    spec: RecordSpec,
+    count: int,
+    *,
+    seed: int,
+    lengths: Sequence[int] | None = None,
+    preparations: Sequence[str] = ("g",),
+) -> Iterator[Records]:
+    """Labelled records in batches, cycling through the axes, `lengths` (in bins) and `preparations`.
+
+    By default there are about 41 lengths up to `spec.bins`. Both pulses are instant and perfect.
+    """
+    rng, two_pi = np.random.default_rng(seed), 2 * np.pi
+    per_bin = int(np.ceil(spec.dt / min(_LONGEST_STEP, _MOST_DECAY / (two_pi * twin.kappa_hz)) - 1e-9))
+    step, steps = spec.dt / per_bin, spec.bins * per_bin
+    (ground, excited), centre = twin.fields, twin.reference_field
+    push = -1j * twin.tone_hz - (twin.kappa_hz / 2 + 1j * twin.tone_detuning_hz) * centre
+    profile = np.array(twin.profile)[np.minimum(np.arange(2 * steps) // (2 * per_bin), len(twin.profile) - 1)]
+    splitting = twin.chi_hz * abs(centre) ** 2 - (twin.stark_shift_hz + twin.detuning_hz) / 2
+    drive = profile * complex(twin.rabi_hz, -twin.rabi_y_hz) * np.pi * step
+    rotations = step_rotations(drive, np.full(2 * steps, splitting * np.pi * step), 2)
+    # A record that ends early needs the half step that closes it.
+    closing = step_rotations(drive[1::2].copy(), np.full(steps, splitting * np.pi * step), 1)
+    angular = two_pi * np.array([twin.kappa_hz, twin.chi_hz, twin.tone_detuning_hz, 0])
+    rates = np.array([*angular, twin.relaxation_rate, 0, twin.pure_dephasing_rate]) * step
+    levels = levels_for(max(abs(ground - centre), abs(excited - centre)))
+    paths = np.full(steps, centre), np.full(steps, push * two_pi * step)
+    choices = np.array(
+        np.unique(np.linspace(0, spec.bins, 41).round()) if lengths is None else lengths, np.int32
+    )
+    states = np.array([PREPARATIONS.index(name) for name in preparations])
+    for first in range(0, count, _BATCH):
+        shot = np.arange(first, min(first + _BATCH, count))
+        axis, length = shot % 3, choices[shot // 3 % len(choices)]
+        preparation = states[shot // (3 * len(choices)) % len(states)]
+        signal, bloch = _shots(
+            PREPARED_BLOCH[preparation], length, spec.bins, per_bin, ground - centre, levels,
+            rotations, closing, *paths, rates, twin.efficiency, rng,
+        )  # fmt: skip
+        lead_in = twin.strength(spec.dt) * (ground - centre) + _complex_noise(rng, (len(shot), spec.lead))
+        whole = np.concatenate([lead_in, signal], axis=1)
+        whole = (
+            lfilter([1.0], [1.0, *np.negative(twin.whitening)], whole, axis=1) if twin.whitening else whole
+        )
+        iq = np.stack([whole.real, whole.imag], axis=-1) @ twin.chain().T + twin.offset
+        iq[np.arange(-spec.lead, spec.bins) >= length[:, None]] = np.nan
+        level = rng.random(len(shot)) > (1 + bloch[np.arange(len(shot)), axis]) / 2
+        outcome = level ^ (rng.random(len(shot)) < np.array(twin.readout_errors)[level.astype(int)])
+        yield Records(spec, iq, length, preparation, axis, outcome, np.ones(len(shot), bool))
+
+
+def _complex_noise(rng: np.random.Generator, shape: tuple[int, int]) -> Complexes:
+    return rng.standard_normal((*shape, 2)) @ np.array([1, 1j]) / np.sqrt(2)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _shots(
+    prepared: NDArray[np.float32],
+    length: NDArray[np.int32],
+    bins: int,
+    per_bin: int,
+    first_field: complex,
+    levels: int,
+    rotations: Complexes,
+    closing: Complexes,
+    centre: Complexes,
+    push: Complexes,
+    rates: NDArray[np.float64],
+    efficiency: float,
+    rng: np.random.Generator,
+) -> tuple[Complexes, NDArray[np.float64]]:
+    """Each record in units of its noise, about the centre, and the Bloch vector of its final pure state."""
+    signal, bloch = np.zeros((len(length), bins), np.complex128), np.empty((len(length), 3))
+    noise, field = np.empty(bins * per_bin, np.complex128), np.empty(bins * per_bin, np.complex128)
+    for shot in range(len(length)):
+        x, y, z = prepared[shot]
+        psi = coherent_state(0, first_field, levels)
+        rotate(psi, np.sqrt((1 + z) / 2) + 0j, -np.sqrt((1 - z) / 2) * np.exp(-1j * np.arctan2(y, x)))
+        steps = length[shot] * per_bin
+        for k in range(steps):
+            noise[k] = complex(rng.standard_normal(), rng.standard_normal()) * np.sqrt(0.5)
+        if steps:
+            own = rotations[: steps + 1].copy()
+            own[steps] = closing[steps - 1]
+            evolve(psi, own, centre, push, noise[:steps], rates, rng, field)
+        for t in range(length[shot]):
+            seen = 0j
+            for k in range(t * per_bin, (t + 1) * per_bin):
+                seen += np.sqrt(rates[0]) * (field[k] - centre[k]) + noise[k]
+            lost = complex(rng.standard_normal(), rng.standard_normal())
+            signal[shot, t] = np.sqrt(efficiency / per_bin) * seen + np.sqrt((1 - efficiency) / 2) * lost
+        ground, excited, coherence = (
+            np.vdot(psi[0], psi[0]).real,
+            np.vdot(psi[1], psi[1]).real,
+            np.vdot(psi[0], psi[1]),
+        )
+        bloch[shot] = np.array([2 * coherence.real, 2 * coherence.imag, ground - excited]) / (
+            ground + excited
+        )
+    return signal, bloch

@@ -1,0 +1,70 @@
+"""The real drivers of a station file, each on a fake connection to one simulated fridge."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from qcodes.instrument import Instrument, VisaInstrument
+
+from blochscope.base import InputError
+from blochscope.base._settings import flattened
+from blochscope.drivers import HDAWG, Rack, StationConfig
+from blochscope.drivers._config import Simulation
+from blochscope.drivers._station import Connect
+from blochscope.sim import _fake_sd1
+from blochscope.sim._device import Device, random_device
+from blochscope.sim._fake_alazar import MODELS, fake_api
+from blochscope.sim._fake_labone import FakeLabOne, fake_serial
+from blochscope.sim._fake_scpi import FakeSource
+from blochscope.sim._fridge import Fridge
+
+_IDENTITIES = {"KeysightN5183B": "Agilent Technologies,N5183B", "HittiteHMCT2100": "Hittite,HMC-T2100"}
+
+
+class SimulatedRack(Rack):
+    """A `Rack` in every respect, with the `fridge` beneath it."""
+
+    simulated = True
+    fridge: Fridge
+
+    @classmethod
+    def connect(cls, config: StationConfig, connect: Connect | None = None) -> Self:
+        """No address in `config` is ever contacted."""
+        connections = FakeConnections(config)
+        rack = super().connect(config, connections)
+        rack.fridge = connections.fridge
+        return rack
+
+    def begin_session(self, resumptions: int) -> dict[str, Any]:
+        if resumptions:
+            self.fridge.reseed(resumptions)
+        return {**super().begin_session(resumptions), "seed": self.fridge.seed}
+
+
+class FakeConnections:
+    """Makes the fridge that a station file describes, and gives each driver its connection to it."""
+
+    def __init__(self, config: StationConfig) -> None:
+        simulation = config.simulated or Simulation()
+        drawn = Device() if simulation.device_seed is None else random_device(simulation.device_seed)
+        device = drawn.changed(flattened(simulation.device))
+        self.fridge = Fridge(device, config.wiring, simulation.seed, real_time=simulation.real_time)
+        self._trigger_channel = config.wiring.readout_channels[0]
+        if any(entry.type.endswith("M3202A") for entry in config.instruments.values()):
+            _fake_sd1.install()
+
+    def __call__(self, role: str, kind: type[Instrument]) -> Mapping[str, Any]:
+        names = [base.__name__ for base in kind.__mro__]
+        if role == "awg" and issubclass(kind, HDAWG):
+            serial = fake_serial()
+            return {"serial": serial, "connection": FakeLabOne(self.fridge, serial, self._trigger_channel)}
+        if role == "awg" and "M3202A" in names:
+            return {"chassis": _fake_sd1.plug_in(self.fridge)}
+        for model in MODELS:
+            if role == "digitizer" and f"AlazarTech{model}" in names:
+                return {"api": fake_api(self.fridge, model)}
+        if role in self.fridge.sources and issubclass(kind, VisaInstrument):
+            identity = _IDENTITIES.get(kind.__name__, f"Simulated,{kind.__name__}")
+            return {"visalib": FakeSource.wired_to(self.fridge, role, identity)}
+        raise InputError(
+            f"The simulator has no {kind.__name__} to serve as {role or 'an instrument without a role'}."
+        )
