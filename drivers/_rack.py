@@ -2,6 +2,8 @@
 
 import atexit
 import logging
+import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -176,7 +178,8 @@ class Rack:
         if not self._busy.acquire(blocking=False):
             raise InstrumentError("The rack is busy with another run or calibration.")
         try:
-            yield
+            with _signals_as_exit():
+                yield
         except BaseException:
             self._off_or_log()  # The first error is the one that names the cause.
             raise
@@ -215,6 +218,18 @@ class Rack:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+@contextmanager
+def _signals_as_exit() -> Iterator[None]:
+    """Left to its default, a request to terminate would end the process with the drive still on."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    with ExitStack() as restoring:
+        for number in numbers if threading.current_thread() is threading.main_thread() else []:
+            if signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, lambda received, _: sys.exit(128 + received))
+                restoring.callback(signal.signal, number, signal.SIG_DFL)
+        yield
 
 
 def _outlast(worker: threading.Thread, seconds: float) -> None:

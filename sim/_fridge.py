@@ -54,6 +54,7 @@ class Fridge:
         self._rng = np.random.default_rng(self.seed)
         self._levels = np.zeros(len(device.qubits), np.int64)
         self._position, self._drift = 0, 0.0
+        self._last_chain = (0.0, 0j)
         self._model: tuple[tuple[Any, ...], ShotModel] | None = None
 
     def inject(self, kind: str, *, after: int = 0, lasting: bool = False, size: float | None = None) -> None:
@@ -108,7 +109,7 @@ class Fridge:
         seconds = real.sum() * playback.length / len(playback.triggers) * 1e-9
         if drift := self.faults.active("phase_drift"):
             self._drift += (drift.size or 0.02) * seconds
-        efficiency, volts = self._chain()
+        efficiency, volts = self._last_chain = self._chain()
         gain = volts * (2**bits - 1) / (2 * input_range)
         levels = play_shots(
             model, shots, self._levels, efficiency, gain, bits, codes, slots, records, interleaved, self._rng
@@ -147,7 +148,7 @@ class Fridge:
             1 - 0.625e-9 / spec.dt
         )  # The outer halves of 5 ns ramps lie outside the record.
         level = float(np.abs(rabi).mean())
-        efficiency, volts = self._chain()
+        efficiency, volts = self._last_chain
         slip = (
             2
             * np.pi

@@ -5,6 +5,8 @@ state vector rather than a matrix. None of this is shared with the filter that i
 
 The resonator's Fock basis is displaced by `centre`, the mean of its paths with the qubit held in g and
 in e. Everything is counted in steps: a rate here is per step.
+
+Loops are written out, because each array expression adds about a second to the first start.
 """
 
 import numpy as np
@@ -64,16 +66,19 @@ def evolve(
     `noise` has unit variance. `rates` are κ, χ, the resonator's and the qubit's detuning, and the rates
     of relaxation, excitation and dephasing.
     """
-    kappa, chi, tone_detuning, qubit_detuning, down, up, dephasing = rates[:7]
+    kappa, chi, tone_detuning, qubit_detuning = rates[0], rates[1], rates[2], rates[3]
+    down, up, dephasing = rates[4], rates[5], rates[6]
     levels, steps = psi.shape[1], len(noise)
-    root = np.sqrt(np.arange(levels + 1.0))
-    half = np.empty((2, levels), np.complex128)
+    root = np.zeros(levels + 1)
+    for n in range(levels + 1):
+        root[n] = np.sqrt(n)
+    half, whole = np.zeros((2, levels), np.complex128), np.zeros((2, levels), np.complex128)
     for q in range(2):
         z = 1 - 2 * q
         for n in range(levels):
             energy = (chi * z + tone_detuning) * n - qubit_detuning * z / 2
             half[q, n] = np.exp(-0.5j * energy - (kappa * n + (down if q else up)) / 4)
-    whole = half * half
+            whole[q, n] = half[q, n] * half[q, n]
     once = np.zeros((2, levels + 2), np.complex128)
     held = np.zeros((2, levels + 2), np.complex128)  # Padded, so that a and a† need no test at the ends.
     survival, leak = rng.random(), np.sqrt(kappa)
@@ -106,18 +111,19 @@ def evolve(
             _jump(psi, rng.random() * hazard, down * excited, up * ground)
             survival = rng.random()
         rotate(psi, rotations[k + 1, 0], rotations[k + 1, 1])
-    if steps:
-        psi *= half
+    for n in range(levels if steps else 0):
+        psi[0, n], psi[1, n] = psi[0, n] * half[0, n], psi[1, n] * half[1, n]
 
 
 @njit(cache=True, nogil=True)
 def _jump(psi: Complexes, choice: float, down: float, up: float) -> None:
-    if choice < down + up:
-        source = 1 if choice < down else 0
-        psi[1 - source] = psi[source]
-        psi[source] = 0
-    else:
-        psi[1] *= -1
+    for n in range(psi.shape[1]):
+        if choice < down:
+            psi[0, n], psi[1, n] = psi[1, n], 0j
+        elif choice < down + up:
+            psi[0, n], psi[1, n] = 0j, psi[0, n]
+        else:
+            psi[1, n] = -psi[1, n]
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -138,7 +144,8 @@ def step_rotations(drive: Complexes, splitting: NDArray[np.float64], per_step: i
     """The `rotations` of `evolve` from finer samples of H = splitting σz − (drive |g⟩⟨e| + h.c.) / 2."""
     steps = len(drive) // per_step
     rotations = np.zeros((steps + 1, 2), np.complex128)
-    rotations[:, 0] = 1
+    for k in range(steps + 1):
+        rotations[k, 0] = 1
     for sample in range(steps * per_step):
         size = np.sqrt(splitting[sample] ** 2 + abs(drive[sample]) ** 2 / 4)
         sinc = np.sin(size) / size if size else 1.0

@@ -27,7 +27,7 @@ def _fill_noise(noise: Floats, rng: np.random.Generator) -> None:
     That is close to a Gaussian, and every bin sums many of them.
     """
     word = np.uint32
-    first, second = word(rng.integers(0, 2**32)), word(rng.integers(0, 2**32))
+    first, second = word(rng.random() * 2**32), word(rng.random() * 2**32)
     scale = np.float32(np.sqrt(0.5 * 3 / (256**2 - 1)))
     for index in range(len(noise)):
         x = word(word(word(index) + first) * word(0x9E3779B1))
@@ -60,7 +60,7 @@ def _undriven(
     decay_g, decay_e = np.exp(-kappa / 2 - 1j * chi), np.exp(-kappa / 2 + 1j * chi)
     filling, leak = -1j * (1 - decay_e) / (kappa / 2 - 1j * chi), np.sqrt(efficiency * kappa / STEP_NS) / 2
     while first < last:
-        wait = rng.standard_exponential() / max(down if level else up, 1e-30)
+        wait = -np.log(1 - rng.random()) / max(down if level else up, 1e-30)
         until = last if wait >= last - first else first + int(wait + 0.5)
         for k in range(first, until):
             if not level and excess.real**2 + excess.imag**2 < _FORGOTTEN:
@@ -151,6 +151,7 @@ def play_shots(
     noise = np.empty(2 * length, np.float32)
     i, q = noise[model.delay : length], noise[length + model.delay :]
     truth = np.zeros((len(shots), 2), np.int8)
+    zero = len(truth) - len(shots)  # A literal 0 would have each call compiled anew.
     for index, shot in enumerate(shots):
         _fill_noise(noise, rng)
         if shot >= 0:
@@ -158,18 +159,18 @@ def play_shots(
             shift = 0.0
             for qubit in range(1, len(levels)):
                 level, excess = _undriven(
-                    model, shot, qubit, levels[qubit], 0j, 0, first, efficiency, i, q, rng
+                    model, shot, qubit, levels[qubit], 0j, zero, first, efficiency, i, q, rng
                 )
                 shift += level * model.rates[qubit, 7]
                 levels[qubit], _ = _undriven(
                     model, shot, qubit, level, excess, first, steps, efficiency, i, q, rng
                 )
-            level, excess = _undriven(model, shot, 0, levels[0], 0j, 0, first, efficiency, i, q, rng)
+            level, excess = _undriven(model, shot, zero, levels[0], 0j, zero, first, efficiency, i, q, rng)
             truth[index, 0] = level
             if last > first:
                 level, excess = _driven(model, shot, level, excess, shift, efficiency, i, q, rng)
             truth[index, 1] = level
-            levels[0], _ = _undriven(model, shot, 0, level, excess, last, steps, efficiency, i, q, rng)
+            levels[0], _ = _undriven(model, shot, zero, level, excess, last, steps, efficiency, i, q, rng)
             for qubit in range(len(levels)):
                 down, up = model.rates[qubit, 4:6]
                 memory = np.exp(-(down + up) * model.idle[shot])

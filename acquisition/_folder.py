@@ -1,0 +1,63 @@
+"""The rules of a run's folder: never overwritten, one writer, and resumed only with the same settings."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from blochscope.base import InputError
+from blochscope.base._files import plain, require_unused_folder
+from blochscope.base._settings import flattened
+from blochscope.drivers import Rack
+from blochscope.records import Run
+from blochscope.sequences import Experiment, Tuning
+
+_FREE_TO_CHANGE = ("experiment.name", "experiment.notes", "experiment.health.", "experiment.checks.")
+_log = logging.getLogger("blochscope")
+
+
+def settings_of(experiment: Experiment, tuning: Tuning, rack: Rack) -> dict[str, Any]:
+    """The entries of a manifest that say how its shots were taken."""
+    setup = {
+        "simulated": rack.simulated,
+        "awg": type(rack.instruments["awg"]).__name__,
+        "digitizer": rack.digitizer.model,
+        **rack.wiring.model_dump(include={"qubit_channels", "readout_channels", "reference"}),
+    }
+    return plain({"experiment": experiment.to_dict(), "tuning": tuning.to_dict(), "rack": setup})
+
+
+def earlier_run(out: Path, settings: Mapping[str, Any], *, resume: bool) -> Run | None:
+    """The run to continue, or None if `out` is free for a new one."""
+    if not (resume and (out / "manifest.json").exists()):
+        require_unused_folder(out, "Choose another name, or continue it with --resume.")
+        if resume:
+            _log.warning("%s holds no run to resume, so one begins.", out)
+        return None
+    run = Run(out)
+    if run.manifest.get("source") != "acquire":
+        raise InputError(f"{out} was not acquired by blochscope, so it cannot be resumed.")
+    then, now = flattened({name: run.manifest[name] for name in settings}), flattened(settings)
+    changes = [
+        f"{name} was {str(then[name])[:40]} and is now {str(value)[:40]}"
+        for name, value in now.items()
+        if then.get(name, value) != value and not name.startswith(_FREE_TO_CHANGE)
+    ]
+    if changes:
+        raise InputError(
+            f"{out} cannot be resumed, since its settings have changed: {'; '.join(changes[:5])}."
+        )
+    return run
+
+
+def lock_run(out: Path) -> FileLock:
+    """Take the right to write to a run; `release` gives it back."""
+    out.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(out / ".lock.partial", timeout=0, thread_local=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another program is writing to {out}.") from None
+    return lock

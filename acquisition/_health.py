@@ -1,0 +1,86 @@
+"""The health of a segment, and its verdict against the experiment's limits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blochscope.acquisition._demodulation import Points
+from blochscope.acquisition._selection import Reference, cloud
+from blochscope.records import Records
+from blochscope.sequences import HealthLimits
+
+FIGURES = {
+    "kept": ("Kept fraction", ""),
+    "clipping": ("Clipped fraction", ""),
+    "contrast": ("Readout contrast", "σ"),
+    "phase": ("IQ phase", "rad"),
+    "gain_db": ("Gain", "dB"),
+    "noise_db": ("Noise", "dB"),
+}
+"""Each figure's label and unit."""
+
+# In the order in which they are named: each can set off those after it.
+_COMPLAINTS = {
+    "clipping": "the digitizer is clipping ({:.2%} of samples); raise digitizer_range, or attenuate",
+    "gain_db": "the chain's gain has changed by {:+.1f} dB; check the TWPA and its pump",
+    "phase": "the IQ phase has drifted by {:+.2f} rad; check the 10 MHz reference and the cables",
+    "noise_db": "the noise has changed by {:+.1f} dB; check the TWPA and its pump",
+    "contrast": "the readout's contrast is down to {:.1f} standard deviations",
+    "kept": "only {:.0%} of shots pass post-selection; a longer period lets the qubits relax",
+}
+_MARGIN = 4
+"""Standard errors by which a figure must pass its limit, so that a short segment raises no false alarm."""
+
+
+@dataclass(frozen=True)
+class Health:
+    """`warnings` and `stops` map the name of a figure to its complaint."""
+
+    figures: dict[str, Any]
+    warnings: dict[str, str]
+    stops: dict[str, str]
+
+
+def assess(
+    records: Records,
+    chips: Points,
+    clipping: float,
+    now: Reference,
+    first: tuple[complex, float],
+    limits: HealthLimits,
+) -> Health:
+    """`first` is the pilot and its noise at the start of the run, which all its records must share."""
+    count, pilot = len(records), complex(chips.mean())
+    noise = float(np.abs(chips[:, 0] - pilot).dot(np.abs(chips[:, 0] - pilot)) / count)
+    readout = records.extras["readout"][:, 0].view(np.complex64)[:, 0]
+    levels = [readout[records.outcome == level][:1000] for level in (0, 1)]
+    # An undriven qubit may never be in e; the pilot then stands in for the distance of the clouds.
+    contrast = now.contrast * abs(pilot / now.pilot) * np.sqrt(now.noise / max(noise, 1e-30))
+    if min(map(len, levels)) >= 50:
+        (ground, sigma), (excited, _) = map(cloud, levels)
+        contrast = min(float(abs(excited - ground) / sigma), contrast * 1.2)
+    figures = {
+        "kept": float(records.kept.mean()),
+        "clipping": clipping,
+        "contrast": float(contrast),
+        "phase": float(np.angle(pilot / first[0])),
+        "gain_db": float(20 * np.log10(abs(pilot / first[0]))),
+        "noise_db": float(10 * np.log10(max(noise, 1e-30) / first[1])),
+    }
+    pilot_error = np.sqrt(noise / (2 * chips.size)) / abs(pilot)
+    errors = {
+        "kept": 0.5 / np.sqrt(count),
+        "clipping": 0.0,
+        "contrast": contrast / np.sqrt(count),
+        "phase": pilot_error,
+        "gain_db": 8.7 * pilot_error,
+        "noise_db": 4.3 / np.sqrt(count) if count >= 20 else np.inf,
+    }
+    verdicts: tuple[dict[str, str], dict[str, str]] = ({}, {})
+    for name, complaint in _COMPLAINTS.items():
+        sign = -1 if name in ("kept", "contrast") else 1
+        for limit, verdict in zip(getattr(limits, name), verdicts, strict=True):
+            if sign * (abs(figures[name]) - limit) > _MARGIN * errors[name]:
+                verdict[name] = complaint.format(figures[name])
+    return Health(figures, *verdicts)

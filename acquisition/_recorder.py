@@ -1,0 +1,121 @@
+"""Buffers become labelled, post-selected records, and records become segments with their health."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from blochscope.acquisition._demodulation import Points
+from blochscope.acquisition._health import Health, assess
+from blochscope.acquisition._plan import Plan
+from blochscope.acquisition._selection import Reference
+from blochscope.acquisition._storage import Storage
+from blochscope.acquisition._stream import Buffer
+from blochscope.base import InstrumentError
+from blochscope.base._files import timestamp
+from blochscope.records import Records
+from blochscope.sequences import HealthLimits
+
+SEAL_SECONDS = 0.8
+_SEAL_BYTES = 7_000_000
+_log = logging.getLogger("blochscope")
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """Fresh shots, rejected ones included, as listeners get them."""
+
+    records: Records
+    reference: Reference
+    time: float
+    """When the digitizer handed them over, by `time.perf_counter`."""
+
+
+class Recorder:
+    """Holds the shots since the last seal. Shot k of a run always has the labels of shot k of the cycle."""
+
+    def __init__(self, storage: Storage, target: int, limits: HealthLimits) -> None:
+        writer = storage.writer
+        self.shots, self.kept, self.next_shot = writer.shots, writer.kept, writer.next_shot
+        self.history: list[dict[str, Any]] = []
+        """The health figures of each segment of this session."""
+        self.health: Health | None = None
+        self._storage, self._target, self._limits = storage, target, limits
+        first = writer.manifest["reference"]
+        self._first = (complex(*first["pilot"]), first["noise"])
+        self._waiting: list[tuple[Records, Points, float]] = []
+        self._bytes, self._oldest = 0, 0.0
+
+    @property
+    def missing(self) -> int:
+        """Shots still to take."""
+        return max(self._target - self.shots, 0)
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to seal."""
+        return bool(self._waiting) and (
+            self._bytes > _SEAL_BYTES or time.perf_counter() - self._oldest > SEAL_SECONDS
+        )
+
+    def add(
+        self, buffer: Buffer, chips: Points, plan: Plan, reference: Reference, skip: int
+    ) -> Arrival | None:
+        """Take a buffer whose labels are confirmed, less the first `skip` shots of its stream."""
+        first = max(skip - buffer.first_shot, 0)
+        rows = np.arange(first, min(len(chips), first + self.missing))
+        if not len(rows):
+            return None
+        points = buffer.points[first : rows[-1] + 1]
+        place, schedule = (buffer.first_shot + rows) % plan.cycle, plan.schedule
+        outcome, kept = reference.judge(points[:, plan.herald], points[:, plan.readout], chips.mean())
+        iq, herald, readout = (
+            points[:, part, None].view(np.float32) for part in (plan.record, plan.herald, plan.readout)
+        )
+        extras = {"herald": herald, "readout": readout, "trigger": buffer.first_trigger + rows}
+        labels = (schedule.length[place], schedule.preparation[place], schedule.axis[place])
+        records = Records(self._storage.writer.spec, iq, *labels, outcome, kept, extras)
+        if not self._waiting:
+            self._oldest = buffer.arrived
+        self._waiting.append((records, chips[rows], buffer.clipping))
+        self._bytes += iq.nbytes
+        self.shots, self.next_shot = self.shots + len(rows), self.next_shot + len(rows)
+        self.kept += int(kept.sum())
+        return Arrival(records, reference, buffer.arrived)
+
+    def seal(self, reference: Reference, verify: Callable[[], None]) -> None:
+        """Store what waits. If `verify` raises or the health says stop, it is stored as rejected, and this raises."""
+        if not self._waiting:
+            return
+        batches, chips, clipping = zip(*self._waiting, strict=True)
+        records = Records.concatenate(batches)
+        health = assess(
+            records, np.concatenate(chips), float(np.mean(clipping)), reference, self._first, self._limits
+        )
+        for name in (
+            health.warnings.keys()
+            - (self.health.warnings if self.health else {}).keys()
+            - health.stops.keys()
+        ):
+            _log.warning("Health: %s.", health.warnings[name])
+        self.health, trouble = health, None
+        try:
+            verify()
+            if health.stops:
+                raise InstrumentError(f"The run stopped because {next(iter(health.stops.values()))}.")
+        except InstrumentError as error:
+            self.kept -= int(records.kept.sum())
+            records, trouble = replace(records, kept=np.zeros(len(records), bool)), error
+        self._waiting, self._bytes = [], 0
+        self.history.append({**health.figures, "shots": self.shots})
+        notes = {
+            "time": timestamp(),
+            "warnings": list(health.warnings.values()),
+            "rejected": trouble and str(trouble),
+        }
+        self._storage.append(records, {**self.history[-1], **notes})
+        if trouble:
+            raise trouble
