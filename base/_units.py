@@ -79,6 +79,16 @@ def format_quantity(value: float, unit: str, digits: int = 10) -> str:
     return f"{value / size:.{digits}g} {name}".rstrip()
 
 
+def format_measured(value: float, error: float, unit: str) -> str:
+    """`value ± error` with one prefix, to two digits of the error."""
+    multiples = _PREFIXES.get(unit, ((1, unit),))
+    size, name = next((m for m in multiples if max(abs(value), error) >= m[0]), multiples[-1])
+    if not 0 < error < math.inf:
+        return f"{value / size:.6g} {name}".rstrip()
+    decimals = min(max(1 - math.floor(math.log10(error / size)), 0), 9)
+    return f"{value / size:.{decimals}f} ± {error / size:.{decimals}f} {name}".rstrip()
+
+
 Hertz = Annotated[float, BeforeValidator(partial(parse_quantity, unit="Hz"))]
 Seconds = Annotated[float, BeforeValidator(partial(parse_quantity, unit="s"))]
 Volts = Annotated[float, BeforeValidator(partial(parse_quantity, unit="V"))]

@@ -65,6 +65,7 @@ class Rack:
         }
         self.live = False
         """Whether this program may have left an output on."""
+        self._loaded: Waveforms | None = None
         self._busy = threading.Lock()
         self._cleanup = ExitStack()
         self._cleanup.enter_context(claim(self._identities()))
@@ -118,14 +119,7 @@ class Rack:
         self.check(tuning, waveforms)
         self.live = True
         with speaking_to("awg"):
-            for attempt in range(1, UPLOAD_ATTEMPTS + 1):
-                try:
-                    self.awg.load(waveforms)
-                    break
-                except UploadError as error:
-                    if attempt == UPLOAD_ATTEMPTS:
-                        raise InstrumentError(f"awg: {error} {UPLOAD_ATTEMPTS} times in a row.") from error
-                    _log.warning("awg: %s; trying again.", error)
+            self._load(waveforms)
         with speaking_to("digitizer"):
             self.digitizer.configure(tuning.digitizer_range)
         for role in reversed(SOURCES):
@@ -137,6 +131,18 @@ class Rack:
                         getattr(tuning, f"{role}_frequency"), getattr(tuning, f"{role}_power")
                     )
 
+    def _load(self, waveforms: Waveforms) -> None:
+        attempts = 0
+        while self._loaded is not waveforms:
+            self._loaded, attempts = None, attempts + 1
+            try:
+                self.awg.load(waveforms)
+                self._loaded = waveforms
+            except UploadError as error:
+                if attempts == UPLOAD_ATTEMPTS:
+                    raise InstrumentError(f"awg: {error} {attempts} times in a row.") from error
+                _log.warning("awg: %s; trying again.", error)
+
     def verify(self) -> None:
         """Raise if a source has stopped answering, was changed or is unlocked."""
         for role, source in self.sources.items():
@@ -146,6 +152,7 @@ class Rack:
     def outputs_off(self) -> None:
         """The AWG, the qubit LO, the readout LO, then the pump. One that fails or hangs stops none of the others."""
         problems: dict[str, str] = {}
+        self._loaded = None  # Someone else may use the AWG before the next job.
 
         def attempt(role: str, action: Callable[[], None]) -> None:
             try:

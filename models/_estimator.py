@@ -80,13 +80,16 @@ class Estimator(ABC):
     def summary(self) -> dict[str, Any]:
         """What `blochscope info` prints."""
         validity, spec = self.card.validity, self.card.validity.spec
+        report = {
+            name: value for name, value in self.card.report.items() if name not in ("ended_at", "run_ids")
+        }
         valid_for = {
             **spec.model_dump(include={"dt", "filter", "cutoff", "unit"}),
             "duration": spec.bins * spec.dt,
             "mean_rabi_hz": float(np.mean(spec.rabi)) if spec.rabi else None,
             **validity.model_dump(include={"mean", "rms", "preparations"}),
         }
-        return {"kind": "model", "method": self.card.method, "valid_for": valid_for, **self.card.report}
+        return {"kind": "model", "method": self.card.method, "valid_for": valid_for, **report}
 
 
 def recent_bins(count: int, iq: Floats | None) -> Floats:

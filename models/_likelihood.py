@@ -13,6 +13,7 @@ from blochscope.models._estimator import Floats
 from blochscope.models._filter_kernel import BLOCK, LABEL, advance, record_log_likelihood
 from blochscope.models._lindblad import FilterMatrices, filter_matrices
 from blochscope.models._resonator import signal_of
+from blochscope.models._scoring import outcome_probability
 from blochscope.models._training_set import Batch, TrainingSet
 from blochscope.models._twin import Twin
 from blochscope.models._unknowns import LABEL_ONLY, Unknowns, Values
@@ -20,11 +21,6 @@ from blochscope.models._unknowns import LABEL_ONLY, Unknowns, Values
 Result = TypeVar("Result")
 _IMPOSSIBLE = -1e4
 _BLOCKS_AT_ONCE = 64
-
-
-def outcome_probability(component: NDArray[np.floating], errors: tuple[float, float]) -> NDArray[np.float64]:
-    """P(outcome 0) for the Bloch component along the measured axis, given P(1|0) and P(0|1)."""
-    return errors[1] + (1 - errors[0] - errors[1]) * (1 + np.clip(component, -1, 1).astype(np.float64)) / 2
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from blochscope.models._estimator import Floats
 from blochscope.models._filter_kernel import INNOVATION
-from blochscope.models._likelihood import Likelihood, outcome_probability, run_filter
+from blochscope.models._likelihood import Likelihood, run_filter
+from blochscope.models._scoring import outcome_probability
 from blochscope.models._training_set import Batch
 from blochscope.models._unknowns import Values
 

@@ -22,7 +22,9 @@ def signal_of(twin: Twin, iq: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _State:
+class FilterState:
+    """The state of each record along the last axis, its last bins, and how many bins have passed."""
+
     vector: Floats
     recent: Floats
     bins: int
@@ -42,16 +44,18 @@ class ResonatorFilter(Estimator):
             self.twin, spec.dt, levels_needed(self.twin, spec.dt, spec.bins, 5e-4)
         )
 
-    def start(self, preparation: NDArray[np.integer], lead: Floats | None = None) -> tuple[Floats, _State]:
+    def start(
+        self, preparation: NDArray[np.integer], lead: Floats | None = None
+    ) -> tuple[Floats, FilterState]:
         vector = np.ascontiguousarray(self._matrices.first[:, preparation])
-        return vector[-10:][BLOCH].T.copy(), _State(vector, recent_bins(len(preparation), lead), 0)
+        return vector[-10:][BLOCH].T.copy(), FilterState(vector, recent_bins(len(preparation), lead), 0)
 
-    def advance(self, iq: Floats, state: _State) -> tuple[Floats, _State]:
+    def advance(self, iq: Floats, state: FilterState) -> tuple[Floats, FilterState]:
         joined = np.concatenate([state.recent, iq], axis=1, dtype=np.float32)
         signal = signal_of(self.twin, np.ascontiguousarray(joined.transpose(1, 2, 0)))
         vector = state.vector.copy()
         out = advance(vector, signal, self._matrices.steps, self._matrices.ladder, state.bins, False)
-        return out[:, BLOCH].transpose(2, 0, 1), _State(
+        return out[:, BLOCH].transpose(2, 0, 1), FilterState(
             vector, joined[:, -HISTORY:], state.bins + iq.shape[1]
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blochscope.base import InputError
-from blochscope.base._states import PREPARATIONS
+from blochscope.base._states import PREPARATIONS, PREPARED_BLOCH
 from blochscope.models._estimator import Floats, recent_bins
 from blochscope.models._twin import HISTORY
 from blochscope.models._validity import Validity, spec_differences
@@ -63,13 +63,25 @@ class TrainingSet:
                 file.readinto(record[: HISTORY + length].data)
         return Batch(iq, *(chosen[name].copy() for name in ("length", "preparation", "axis", "outcome")))
 
+    def readout_errors(self) -> tuple[float, float]:
+        """As the run measured them, or else from records that ended at t = 0 along their own state."""
+        if self.spec.readout_errors:
+            return self.spec.readout_errors
+        instant = self.index[(self.index["length"] == 0) & ~self.index["held_out"]]
+        expected = PREPARED_BLOCH[instant["preparation"], instant["axis"]]
+        wrong = [instant["outcome"][expected == 1 - 2 * level] != level for level in (0, 1)]
+        first, second = (part if len(part) else np.concatenate(wrong) for part in wrong)
+        return min(first.sum() / (len(first) + 1), 0.45), min(second.sum() / (len(second) + 1), 0.45)
+
     def by_length(self, rows: NDArray[np.integer], size: int) -> list[NDArray[np.integer]]:
         """`rows` in batches of like length."""
         ordered = rows[np.argsort(self.index["length"][rows], kind="stable")]
         return [ordered[first : first + size] for first in range(0, len(ordered), size)]
 
 
-def write_training_set(runs: Sequence[Run], folder: Path, poll: Callable[[], None]) -> tuple[int, ...]:
+def write_training_set(
+    runs: Sequence[Run], folder: Path, poll: Callable[[], None], first_shot: int = 0
+) -> tuple[int, ...]:
     """Copy the runs' kept records, and return the fingerprints of a sample of those that will be fitted."""
     spec = max((run.spec for run in runs), key=lambda spec: spec.bins)
     for run in runs:
@@ -80,7 +92,7 @@ def write_training_set(runs: Sequence[Run], folder: Path, poll: Callable[[], Non
     moments, written, count, prepared = np.zeros((3, 2)), 0, 0, set()
     sample = np.empty(0, np.uint64)
     with (folder / "records.f32").open("wb") as values, (folder / "index.bin").open("wb") as index:
-        for records in (batch for run in runs for batch in run.batches()):
+        for records in (batch for run in runs for batch in run.batches(start=first_shot)):
             poll()
             records = records[records.outcome != 2]
             lead = records.spec.lead

@@ -1,6 +1,5 @@
 """Fit a twin to a run: from ensemble means to Fisher scoring of the full likelihood on ever more records."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -26,7 +25,7 @@ _OPTIONAL_SIGMAS = 4.0
 
 @dataclass(frozen=True)
 class TwinFit:
-    """The twin, and for the model's report: `parameters`, `misfit`, `fits`, `warnings` and `records_fitted`."""
+    """The twin, and for the model's report its `parameters`, whether it `fits`, and `warnings`."""
 
     twin: Twin
     report: dict[str, Any]
@@ -37,10 +36,15 @@ def fit_twin(
     calibrated: Mapping[str, tuple[float, float]],
     seed: int,
     stage: Callable[[float], None],
+    threads: int,
+    start: Values | None = None,
 ) -> TwinFit:
-    """`stage` is told the fraction done, often, and may raise to end the fit."""
-    with threadpool_limits(1), ThreadPoolExecutor(os.cpu_count()) as pool:
-        return _Fit(data, Unknowns(data.validity, calibrated), seed, pool, stage).run()
+    """`stage` is told the fraction done, often, and may raise to end the fit.
+
+    `start` is the `ended_at` of an earlier fit to like records, and spares the search.
+    """
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        return _Fit(data, Unknowns(data.validity, calibrated), seed, pool, stage).run(start)
 
 
 class _Fit:
@@ -53,7 +57,7 @@ class _Fit:
         self.free = [name for name in unknowns.table if name not in OPTIONAL]
         self.done = 0.0
 
-    def run(self) -> TwinFit:
+    def search(self) -> Values:
         means = ensemble_means(self.data, self.rows)
         self.stage(0.05)
         guesses = first_guesses(means, self.unknowns)
@@ -65,6 +69,14 @@ class _Fit:
         reversed_chi = self.orient(other_sign(means, self.unknowns, best))
         best = self.best_of([best, self.best_of([reversed_chi], _SEARCH_WORK, 8)], _MIDDLE_WORK, 5)
         self.done = 0.5
+        return best
+
+    def run(self, start: Values | None) -> TwinFit:
+        if start and self.data.spec.filter == "unknown" and start[WHITENING[0]]:
+            self.free += WHITENING
+        if start:
+            self.free += [name for name in OPTIONAL if start[name] and name not in (*self.free, *WHITENING)]
+        best = self.best_of([start], _MIDDLE_WORK, 5) if start else self.search()
         best = self.free_what_is_needed(best)
         self.done = 0.6
         levels = self.levels(best, 5e-3)
@@ -78,7 +90,9 @@ class _Fit:
         self.done = 0.95
         tests = misfit(self.likelihood(_MIDDLE_WORK * 3, levels), best, levels)
         report = self.report(best, np.linalg.inv(curvature), tests)
-        return TwinFit(self.unknowns.twin(best), {**report, "records_fitted": everything.count})
+        return TwinFit(
+            self.unknowns.twin(best), {**report, "records_fitted": everything.count, "ended_at": best}
+        )
 
     def levels(self, values: Values, tolerance: float) -> int:
         return levels_needed(self.unknowns.twin(values), self.data.spec.dt, self.data.spec.bins, tolerance)

@@ -1,0 +1,47 @@
+"""The mean step of trajectories, fitted with the finite step exp(G dt) of
+
+    dr/dt = −(Ω, Ω_y, δ) × r − Γd (x, y, 0).
+
+Rates here are angles per bin, and every function takes any leading dimensions.
+"""
+
+import numpy as np
+
+from blochscope.analysis._moments import Sums
+
+_TURNS = np.cross(np.eye(3)[:, None], np.eye(3))
+GENERATORS = np.concatenate([_TURNS, -np.diag([1.0, 1, 0])[None]])
+"""Of Ω, Ω_y, δ and Γd."""
+_NUDGE = 1e-6
+
+
+def propagator(rates: Sums, fraction: float = 1.0) -> Sums:
+    """exp(G × fraction) for (…, 4) rates. SciPy's takes a stack one matrix at a time, which is too slow."""
+    small = np.tensordot(rates, GENERATORS, 1) * (fraction / 16)
+    step = np.eye(3) + small / 6
+    for order in range(5, 0, -1):
+        step = np.eye(3) + small @ step / order
+    for _ in range(4):
+        step = step @ step
+    return step
+
+
+def fit_drift(steps: Sums, directions: Sums | None = None, start: Sums | None = None) -> Sums:
+    """Least-squares rates (…, 4). They move from `start` only along the rows of `directions`."""
+    before, after = steps[..., 1:4, 1:4], steps[..., 4:, 1:4]
+    directions = np.eye(4) if directions is None else directions
+    rates = np.zeros((*steps.shape[:-2], 4)) + (0 if start is None else start)
+    for _ in range(8):
+        step = propagator(rates)
+        slopes = (propagator(rates[..., None, :] + _NUDGE * directions) - step[..., None, :, :]) / _NUDGE
+        flat = slopes.reshape(*slopes.shape[:-2], 9)
+        curvature = (slopes @ before[..., None, :, :]).reshape(flat.shape) @ flat.mT
+        gradient = flat @ (after - step @ before).reshape(*flat.shape[:-2], 9, 1)
+        ridge = 1e-12 * (1 + steps[..., :1, :1]) * np.eye(len(directions))
+        rates = rates + np.clip(np.linalg.solve(curvature + ridge, gradient)[..., 0], -1, 1) @ directions
+    return rates
+
+
+def leverage(steps: Sums) -> Sums:
+    """For each rate, Σ |G r|²: how much of the trajectories it can act on."""
+    return np.einsum("kij,...jl,kil->...k", GENERATORS, steps[..., 1:4, 1:4], GENERATORS)

@@ -1,0 +1,180 @@
+"""A model against the tomography of a run."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from blochscope.analysis._figures import FIT, new_figure, save_figure
+from blochscope.base import FitError
+from blochscope.base._colours import AXIS_COLOURS
+from blochscope.base._files import plain
+from blochscope.models import Estimator, load_model
+from blochscope.models._prediction import check_model, trajectories
+from blochscope.models._scoring import cross_entropy, foretold
+from blochscope.records import PREPARATIONS, Records, Run, open_run
+
+BINS = 20
+SIGNIFICANT = 3.0
+_FEWEST = 50
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Records of like prediction along one axis. Both means include the readout's errors."""
+
+    predicted: NDArray[np.float64]
+    measured: NDArray[np.float64]
+    count: NDArray[np.int64]
+
+    @property
+    def uncertainty(self) -> NDArray[np.float64]:
+        """Of `measured`."""
+        return np.sqrt((1 - self.predicted**2) / self.count)
+
+    def rms(self, values: NDArray[np.float64]) -> float | None:
+        """Weighted by the count."""
+        return float(np.sqrt(np.average(values**2, weights=self.count))) if len(values) else None
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`gain` is the cross-entropy in nats per record that the model saves over the ensemble mean."""
+
+    method: str
+    records: int
+    scored_on: str
+    cross_entropy: float
+    gain: float
+    gain_error: float
+    axes: dict[str, Binned]
+    warnings: list[str]
+
+    @property
+    def beats_ensemble_mean(self) -> bool:
+        """By more than three standard errors."""
+        return self.gain > SIGNIFICANT * self.gain_error
+
+    def summary(self) -> dict[str, Any]:
+        """What `blochscope validate` prints."""
+        verdict = "better than" if self.beats_ensemble_mean else "no better than"
+        if self.gain < -SIGNIFICANT * self.gain_error:
+            verdict = "no better, indeed worse, than"
+        return plain(
+            {
+                **{name: value for name, value in vars(self).items() if name != "axes"},
+                "epsilon": {
+                    name: part.rms(part.predicted - part.measured) for name, part in self.axes.items()
+                },
+                "epsilon_proj": {name: part.rms(part.uncertainty) for name, part in self.axes.items()},
+                "beats_ensemble_mean": self.beats_ensemble_mean,
+                "verdict": f"{verdict} the ensemble mean",
+            }
+        )
+
+    def figure(self) -> Figure:
+        """Tomography against prediction, and each bin's error beside its shot noise."""
+        figure, panels = new_figure(2, 3, sharex=True, sharey="row")
+        for (name, part), colour, (upper, lower) in zip(
+            self.axes.items(), AXIS_COLOURS, panels.T, strict=True
+        ):
+            error = np.abs(part.predicted - part.measured)
+            upper.plot([-1, 1], [-1, 1], "--", color=FIT, lw=1)
+            upper.errorbar(part.predicted, part.measured, part.uncertainty, fmt="o", ms=4, color=colour)
+            title = (
+                f"ε = {part.rms(error):.3f}, noise floor {part.rms(part.uncertainty):.3f}"
+                if len(error)
+                else ""
+            )
+            upper.set(ylabel=f"Mean tomography ⟨{name}⟩", ylim=(-1.1, 1.1))
+            upper.set_title(title or "not measured", fontsize=10)
+            lower.bar(part.predicted, part.uncertainty, 1.4 / BINS, color="0.8", label="shot noise")
+            lower.plot(part.predicted, error, "o", ms=4, color=colour, label="error")
+            lower.set(xlabel=f"Predicted {name}", ylabel="|prediction − tomography|")
+        panels[1, 0].legend(frameon=False)
+        return figure
+
+    def save(self, folder: str | Path) -> Path:
+        """Write the figure as PNG and PDF."""
+        return save_figure(self.figure(), Path(folder), "validation")
+
+
+def validate(
+    model: str | Path | Estimator,
+    run: str | Path | Run,
+    *,
+    include_training: bool = False,
+    force: bool = False,
+) -> Validation:
+    """Score a model on a run. If the run trained it, only the held-out tenth counts, unless `include_training`."""
+    model, run = load_model(model), open_run(run)
+    warnings = check_model(model, run, force=force)
+    seen, tally = _survey(model, run)
+    scored_on = "records that the model has never seen"
+    if seen:
+        scored_on = (
+            "ALL records, most of which trained the model" if include_training else "the held-out tenth"
+        )
+
+    def select(records: Records) -> Records:
+        return records[(records.outcome != 2) & (records.held_out() | include_training | (not seen))]
+
+    parts = [
+        (foretold(model, records, bloch).astype(np.float32), records.outcome, _setting(records))
+        for records, bloch in trajectories(model, run, select)
+    ]
+    if (count := sum(len(part[0]) for part in parts)) < _FEWEST:
+        raise FitError(f"Validation needs at least {_FEWEST} records to score, but {run.path} gives {count}.")
+    zero, outcome, setting = map(np.concatenate, zip(*parts, strict=True))
+    loss = cross_entropy(zero, outcome)
+    gains = _ensemble_loss(zero, outcome, setting, tally) - loss
+    axes = {
+        name: _bin(zero[setting % 3 == axis], outcome[setting % 3 == axis]) for axis, name in enumerate("xyz")
+    }
+    error = float(gains.std() / np.sqrt(count))
+    return Validation(
+        model.card.method, count, scored_on, float(loss.mean()), float(gains.mean()), error, axes, warnings
+    )
+
+
+def _setting(records: Records) -> NDArray[np.int32]:
+    return (records.length * len(PREPARATIONS) + records.preparation) * 3 + records.axis
+
+
+def _survey(model: Estimator, run: Run) -> tuple[bool, NDArray[np.float64]]:
+    """Whether the run trained the model, and the count of each outcome (setting, outcome) in the whole run."""
+    seen = run.manifest.get("id") in model.card.report.get("run_ids", ())
+    known = np.array(model.card.fingerprints, np.uint64)
+    tally = np.zeros(((run.spec.bins + 1) * len(PREPARATIONS) * 3, 3))
+    for records in run.batches():
+        seen = seen or bool(np.isin(records.fingerprints(), known).any())
+        np.add.at(tally, (_setting(records), records.outcome), 1)
+    return seen, tally[:, :2]
+
+
+def _ensemble_loss(
+    zero: NDArray[np.float32],
+    outcome: NDArray[np.int8],
+    setting: NDArray[np.int32],
+    tally: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    """The better of two estimates that ignore the record: the mean of the other labels, and the model's mean.
+
+    Against the labels' mean alone, any smooth curve would win by that mean's own noise.
+    """
+    from_labels = (tally[setting, 0] - (outcome == 0) + 0.5) / tally[setting].sum(axis=1)
+    from_model = np.bincount(setting, zero)[setting] / np.bincount(setting)[setting]
+    return min((cross_entropy(mean, outcome) for mean in (from_labels, from_model)), key=np.sum)
+
+
+def _bin(zero: NDArray[np.float32], outcome: NDArray[np.int8]) -> Binned:
+    index = np.minimum((zero * BINS).astype(int), BINS - 1)
+    count = np.bincount(index, minlength=BINS)
+    predicted, measured = (
+        np.bincount(index, 2.0 * part - 1, BINS)[count > 0] for part in (zero, 1 - outcome)
+    )
+    count = count[count > 0]
+    return Binned(np.clip(predicted / count, -1, 1), measured / count, count)

@@ -1,0 +1,117 @@
+"""The routine for the weak tone: photons, Stark shift, dephasing, measurement time and efficiency."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from blochscope.acquisition._demodulation import Window
+from blochscope.calibration._bench import Bench, Probe
+from blochscope.calibration._qubit import coherence, coherence_plot
+from blochscope.calibration._results import Array, Finding, Fit, Measured, Plot, doubt, fit_curve
+from blochscope.sequences import Pulse
+from blochscope.sequences._pulses import flat
+from blochscope.sequences._tuning import GATE_NS
+from blochscope.sequences._weak_measurement import FIRST_PULSE_NS
+
+_RING_UP_NS, _SETTLE_NS, _BINS, _BIN_NS = 4000, 2000, 40, 80
+_AIMED_DEPHASING = 0.15e6
+
+
+def _exponent(bench: Bench) -> tuple[Callable[[Array], Array], complex]:
+    """ln(x + iy) for one photon against time in µs, and its late slope in 1/µs.
+
+    That is 2iχ ∫ α_g* α_e dt, where α_e relaxes from α_g once the qubit has left g.
+    """
+    kappa, chi = (2e-6 * np.pi * rate for rate in (bench.tuning.kappa, bench.tuning.chi))
+    ground, excited = (np.hypot(kappa / 2, chi) / (kappa / 2 + 1j * sign * chi) for sign in (1, -1))
+    relaxing, factor = kappa / 2 - 1j * chi, 2j * chi * np.conj(ground)
+    return (
+        lambda t: factor * (excited * t + (ground - excited) * (1 - np.exp(-relaxing * t)) / relaxing),
+        factor * excited,
+    )
+
+
+def _ramsey_under_tone(bench: Bench, amplitude: float, delays: Array, repeats: int) -> tuple[Fit, Plot]:
+    """The fit is of the photons, a further detuning in MHz, and the contrast."""
+
+    def tone(end: int) -> list[Pulse]:
+        return [
+            flat(
+                "weak tone",
+                "readout",
+                FIRST_PULSE_NS,
+                end - FIRST_PULSE_NS,
+                amplitude,
+                bench.tuning.resonator_frequency,
+            )
+        ]
+
+    found, sigma = coherence(bench, delays, repeats, FIRST_PULSE_NS + _RING_UP_NS, tone)
+    exponent, time = _exponent(bench)[0], delays * 1e-3
+    natural = bench.measured.get("decoherence_rate", Measured(1 / bench.tuning.t1, 0)).value * 1e-6
+
+    def model(photons: float, detuning: float, size: float, at: Array = time) -> Array:
+        return size * np.exp(photons * exponent(at) - (2j * np.pi * detuning + natural) * at)
+
+    fit = fit_curve(model, found, sigma, [(photons, 0, 1) for photons in np.geomspace(0.005, 10, 40)])
+    return fit, coherence_plot(time, found, lambda at: model(*fit.values[:3], at=at))
+
+
+def _separation_rate(bench: Bench, amplitude: float) -> Measured:
+    """1/τm in 1/s, from the distance of the records of g and e against their noise."""
+    frequency = bench.tuning.resonator_frequency
+
+    def probes(free: int) -> list[Probe]:
+        start = free + GATE_NS
+        tone = flat("weak tone", "readout", start, _SETTLE_NS + _BINS * _BIN_NS, amplitude, frequency)
+        return [
+            ([bench.turn(free, angle), tone], [Window(start + _SETTLE_NS, _BIN_NS, frequency, _BINS)])
+            for angle in (0, np.pi)
+        ]
+
+    mean, variance, count = bench.heralded(probes, 8000)
+    surviving = np.exp(
+        -((_SETTLE_NS + _BINS * _BIN_NS / 2) * 1e-9 - 1 / (np.pi * bench.tuning.kappa)) / bench.tuning.t1
+    )
+    apart = abs((mean[0] - mean[1]).mean())
+    rate = (apart / surviving) ** 2 / (2 * (variance[0] * count[0]).mean() * _BIN_NS * 1e-9)
+    return Measured(float(rate), float(2 * rate * np.sqrt(variance.mean() / _BINS) / apart), "1/s")
+
+
+def weak_tone(bench: Bench) -> Finding:
+    """Ramsey under the tone gives n̄, Γd and the Stark shift. With τm, that gives η = 1 / (τm Γd)."""
+    slope = _exponent(bench)[1] * 1e6 / (2 * np.pi)
+    aimed = min(_AIMED_DEPHASING / -slope.real, 3)
+    amplitude = bench.tuning.one_photon_amplitude * np.sqrt(aimed)
+    rough, plot = _ramsey_under_tone(bench, amplitude, np.geomspace(60, 8000, 10).round().astype(int), 100)
+    if not rough.values[0] > 3 * rough.errors[0]:
+        return Finding(
+            plot, failure="the weak tone does not dephase the qubit; check the resonator's frequency and χ"
+        )
+    amplitude = min(amplitude * np.sqrt(aimed / rough.values[0]), bench.tuning.tag_amplitude / 3)
+    fit, plot = _ramsey_under_tone(bench, amplitude, np.linspace(60, 2400, 10).round().astype(int), 1000)
+    photons = fit.measured(0)
+    relative = photons.error / abs(photons.value)
+    stark = slope.imag - fit.values[1] * 1e6 / photons.value
+    # Rates grow with the tone's power, so a stronger one measures τm more quickly.
+    rate, dephasing = _separation_rate(bench, 2 * amplitude), -slope.real * photons.value
+    efficiency, doubtful = (
+        rate.value / (4 * 2 * np.pi * dephasing),
+        np.hypot(relative, rate.error / rate.value),
+    )
+    one_photon = amplitude / np.sqrt(abs(photons.value))
+    measured = {
+        "one_photon_amplitude": Measured(float(one_photon), float(one_photon * relative / 2), "V"),
+        "stark_shift_per_photon": Measured(
+            float(stark), float(fit.errors[1] * 1e6 / abs(photons.value)), "Hz"
+        ),
+        "photons": photons,
+        "dephasing": Measured(float(dephasing), float(dephasing * relative), "Hz"),
+        "measurement_time": Measured(4 / rate.value, 4 * rate.error / rate.value**2, "s"),
+        "efficiency": Measured(float(efficiency), float(efficiency * doubtful)),
+    }
+    failure = doubt(fit, "η", measured["efficiency"], 0.05 * efficiency)
+    if efficiency > 1 or abs(fit.values[1]) * 1e6 > 0.15 * abs(slope * photons.value) + 4e6 * fit.errors[1]:
+        failure = "the Stark shift and dephasing disagree with κ and χ; run `dispersive` and `ramsey` again"
+    changes = {name: measured[name].value for name in ("one_photon_amplitude", "stark_shift_per_photon")}
+    return Finding(plot, measured, changes, failure=failure)
