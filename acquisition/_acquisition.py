@@ -4,6 +4,7 @@ import contextlib
 import copy
 import logging
 import time
+from cmath import phase
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -159,7 +160,8 @@ class Acquisition:
                 "sessions": self._sessions,
                 "station": self.rack.snapshot(),
             }
-            spec = self.plan.spec.changed({"readout_errors": self._reference.readout_errors})
+            found = {"readout_errors": self._reference.readout_errors, "phase": phase(self._reference.pilot)}
+            spec = self.plan.spec.changed(found)
             return RunWriter.create(self.out, spec, details, self._write_file)
         except OSError as error:
             raise StorageError(f"The disk of {self.out} is full or failing: {error.strerror}.") from error

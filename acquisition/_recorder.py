@@ -29,7 +29,8 @@ class Arrival:
     """Fresh shots, rejected ones included, as listeners get them."""
 
     records: Records
-    reference: Reference
+    reference: Reference | None
+    """None when a run that has none is replayed."""
     time: float
     """When the digitizer handed them over, by `time.perf_counter`."""
 

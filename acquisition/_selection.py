@@ -1,7 +1,8 @@
 """Reference shots, from which each run learns to read its qubits, and the post-selection that follows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,6 +67,20 @@ class Reference:
     def contrast(self) -> float:
         """From g to e, in standard deviations."""
         return float(abs(self.excited - self.readout_ground[0]) / self.sigma[0])
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> "Reference":
+        """The inverse of `to_dict`."""
+        pairs = ("herald_ground", "readout_ground", "excited", "pilot")
+        points = {name: np.array(stored[name]) @ [1, 1j] for name in pairs}
+        return Reference(**{**stored, **points, "sigma": np.array(stored["sigma"])})
+
+    def outlines(self) -> tuple[Points, Points]:
+        """For drawing: the edge of the qubit's heralded cloud, and the line between the outcomes 0 and 1."""
+        turn, apart = np.exp(2j * np.pi * np.linspace(0, 1, 65)), self.excited - self.readout_ground[0]
+        edge = _IN_GROUND * self.sigma[0] * turn / apart
+        edge = self.herald_ground[0] + apart * (np.minimum(edge.real, 0.5) + 1j * edge.imag)
+        return edge, self.readout_ground[0] + apart * (0.5 + np.array([-1j, 1j]) * _LEAKED / self.contrast)
 
     def to_dict(self) -> dict[str, object]:
         """Complex numbers as [I, Q]."""

@@ -1,6 +1,7 @@
 """The fit across drives: θ = arctan(Ω τc) and rate = rate₀ / (1 + (Ω τc)²), for the resonator's memory τc."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from blochscope.analysis._figures import DATA, FIT, new_figure
+from blochscope.analysis._analysis import QUANTITIES
+from blochscope.analysis._figures import DATA, FIT, new_figure, save_figure
+from blochscope.analysis._report import write_page
 from blochscope.base import FitError
+from blochscope.base._units import format_measured
 
 _NAMES = ("rabi_hz", "tilt_rad", "measurement_rate_hz", "dephasing_hz")
 Summaries = Sequence[Mapping[str, Any]]
@@ -44,6 +48,30 @@ def fit_memory(summaries: Summaries) -> dict[str, float]:
     memory, undriven = fit.x * scale
     found = {"memory_time_s": memory, "memory_time_error_s": errors[0]}
     return {**found, "undriven_rate_hz": undriven, "undriven_rate_error_hz": errors[1]}
+
+
+def save_across(title: str, points: Summaries, out: Path) -> dict[str, Any]:
+    """Write a sweep's page. Returns its `report`, and the `fit` or a `message` that says why there is none."""
+    fit, message, figures, texts = None, None, {}, []
+    try:
+        fit = fit_memory(points)
+        caption = "The lines are θ = arctan(Ω τc) and rate = rate₀ / (1 + (Ω τc)²)."
+        figures[save_figure(across_figure(points, fit), out, "across")] = caption
+        texts.append(f"τc = {format_measured(fit['memory_time_s'], fit['memory_time_error_s'], 's')}")
+    except FitError as error:
+        message = str(error)
+    rows = [["Point", "Folder", *(QUANTITIES[name][0] for name in _NAMES)]]
+    for point in points:
+        cells = [
+            ""
+            if point.get(name) is None
+            else format_measured(point[name], point["errors"][name], QUANTITIES[name][1])
+            for name in _NAMES
+        ]
+        rows.append([point["name"], point["folder"], *cells])
+        texts += [f"{point['folder']} failed: {point['error']}"] if point["error"] else []
+    page = write_page(out / "report.html", title, [*texts, message or ""], rows, figures)
+    return {"report": str(page), "fit": fit, "message": message}
 
 
 def across_figure(summaries: Summaries, fit: Mapping[str, float]) -> Figure:

@@ -19,7 +19,7 @@ from blochscope.analysis._moments import (
 from blochscope.analysis._time_series import harmonic, record_delay, strongest_frequency
 from blochscope.base import FitError, InputError
 from blochscope.base._files import plain
-from blochscope.base._units import format_quantity
+from blochscope.base._units import format_measured, format_quantity
 from blochscope.models import Estimator, load_model
 from blochscope.models._prediction import check_model, trajectories
 from blochscope.records import Run, open_run
@@ -78,6 +78,13 @@ class Analysis:
         return plain(
             {**found, "errors": self.errors, **about, **({"windows": self.windows} if self.windows else {})}
         )
+
+    def table(self) -> dict[str, str]:
+        """Each result with its error and unit, under its label."""
+        found = ((name, *about) for name, about in QUANTITIES.items() if name in self.values)
+        return {
+            label: format_measured(self.values[name], self.errors[name], unit) for name, label, unit in found
+        }
 
     def record(self, **samples: Sums) -> None:
         """Each is the fit to all records, then those to the resamples."""

@@ -13,7 +13,6 @@ from blochscope.analysis._analysis import QUANTITIES, Analysis
 from blochscope.analysis._figures import save_figure
 from blochscope.analysis._moments import HISTOGRAM_BINS
 from blochscope.base._files import encode_document, require_unused_folder, write_atomically
-from blochscope.base._units import format_measured
 
 ANALYSIS_VERSION = 1
 _FIGURES = {
@@ -46,11 +45,7 @@ def save_report(result: Analysis, out: str | Path) -> Path:
     manifest = result.run.manifest
     simulated = " from simulated instruments" if manifest.get("rack", {}).get("simulated") else ""
     about = f"{result.records:,} records{simulated}, followed by the method {result.method}."
-    rows = [
-        (label, format_measured(result.values[name], result.errors[name], unit))
-        for name, (label, unit) in QUANTITIES.items()
-        if name in result.values
-    ]
+    rows = result.table().items()
     texts = [manifest.get("experiment", {}).get("notes", ""), about, *result.messages]
     return write_page(out / "report.html", manifest.get("name") or result.run.path.name, texts, rows, figures)
 

@@ -1,5 +1,6 @@
 """A model against the tomography of a run."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,10 @@ from blochscope.records import PREPARATIONS, Records, Run, open_run
 BINS = 20
 SIGNIFICANT = 3.0
 _FEWEST = 50
+_ALARMING_SIGMAS, _ALARMING_EXCESS = 5.0, 0.003
+"""An error of about 0.08 in each component costs this much."""
+Forecasts = tuple[NDArray[np.float32], NDArray[np.int8], NDArray[np.int32]]
+"""Of each record: P(outcome 0), the outcome, and a number for its setting."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,9 @@ class Validation:
     cross_entropy: float
     gain: float
     gain_error: float
+    excess: float
+    """By how much the cross-entropy passes what the model itself expects. An honest model has none."""
+    excess_error: float
     axes: dict[str, Binned]
     warnings: list[str]
 
@@ -57,6 +65,11 @@ class Validation:
     def beats_ensemble_mean(self) -> bool:
         """By more than three standard errors."""
         return self.gain > SIGNIFICANT * self.gain_error
+
+    @property
+    def describes_the_data(self) -> bool:
+        """Whether the outcomes are no more surprising than the model expects them to be."""
+        return self.excess <= max(_ALARMING_SIGMAS * self.excess_error, _ALARMING_EXCESS)
 
     def summary(self) -> dict[str, Any]:
         """What `blochscope validate` prints."""
@@ -71,6 +84,7 @@ class Validation:
                 },
                 "epsilon_proj": {name: part.rms(part.uncertainty) for name, part in self.axes.items()},
                 "beats_ensemble_mean": self.beats_ensemble_mean,
+                "describes_the_data": self.describes_the_data,
                 "verdict": f"{verdict} the ensemble mean",
             }
         )
@@ -122,22 +136,43 @@ def validate(
     def select(records: Records) -> Records:
         return records[(records.outcome != 2) & (records.held_out() | include_training | (not seen))]
 
-    parts = [
-        (foretold(model, records, bloch).astype(np.float32), records.outcome, _setting(records))
-        for records, bloch in trajectories(model, run, select)
-    ]
+    parts = [forecasts(model, records, bloch) for records, bloch in trajectories(model, run, select)]
     if (count := sum(len(part[0]) for part in parts)) < _FEWEST:
         raise FitError(f"Validation needs at least {_FEWEST} records to score, but {run.path} gives {count}.")
+    return score(model.card.method, parts, scored_on, warnings, tally)
+
+
+def forecasts(model: Estimator, records: Records, bloch: NDArray[np.float32]) -> Forecasts:
+    """All that scoring needs of a batch."""
+    return foretold(model, records, bloch).astype(np.float32), records.outcome, _setting(records)
+
+
+def score(
+    method: str,
+    parts: Iterable[Forecasts],
+    scored_on: str,
+    warnings: list[str],
+    tally: NDArray[np.float64] | None = None,
+) -> Validation:
+    """`tally` counts the outcomes (setting, outcome) that give the ensemble mean; by default, those scored."""
     zero, outcome, setting = map(np.concatenate, zip(*parts, strict=True))
+    if tally is None:
+        tally = (
+            np.bincount(2 * setting + outcome, minlength=2 * setting.max() + 2).reshape(-1, 2).astype(float)
+        )
     loss = cross_entropy(zero, outcome)
     gains = _ensemble_loss(zero, outcome, setting, tally) - loss
     axes = {
         name: _bin(zero[setting % 3 == axis], outcome[setting % 3 == axis]) for axis, name in enumerate("xyz")
     }
-    error = float(gains.std() / np.sqrt(count))
+    excess = loss - cross_entropy(zero, 1 - zero)
     return Validation(
-        model.card.method, count, scored_on, float(loss.mean()), float(gains.mean()), error, axes, warnings
+        method, len(zero), scored_on, float(loss.mean()), *_mean(gains), *_mean(excess), axes, warnings
     )
+
+
+def _mean(values: NDArray[np.float64]) -> tuple[float, float]:
+    return float(values.mean()), float(values.std() / np.sqrt(len(values)))
 
 
 def _setting(records: Records) -> NDArray[np.int32]:

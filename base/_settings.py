@@ -30,6 +30,10 @@ def any_case(*choices: str) -> BeforeValidator:
     return BeforeValidator(choose)
 
 
+def _canonical(key: object) -> str:
+    return str(key).strip().lower().replace("-", "_").replace(" ", "_")
+
+
 class Settings(BaseModel):
     """Keys match in any letter case, and an unknown one is refused with a suggestion."""
 
@@ -42,7 +46,7 @@ class Settings(BaseModel):
             return data
         matched = {}
         for key, value in data.items():
-            name = str(key).strip().lower().replace("-", "_").replace(" ", "_")
+            name = _canonical(key)
             if name not in cls.model_fields:
                 raise ValueError(f"{str(key)[:60]}: is not a setting; {suggestion(name, cls.model_fields)}")
             if name in matched:
@@ -81,7 +85,7 @@ class Settings(BaseModel):
         """A validated copy with some values replaced; nested ones are named as in `"drive.rabi"`."""
         data = self.to_dict()
         for dotted, value in changes.items():
-            *sections, name = dotted.lower().split(".")
+            *sections, name = map(_canonical, dotted.split("."))
             table = data
             for section in sections:
                 if not isinstance(table.get(section), dict):

@@ -24,7 +24,7 @@ def claim(identities: Mapping[str, str]) -> ExitStack:
                 lock.acquire()
             except Timeout:
                 raise InstrumentError(
-                    f"The rack is in use: another blochscope program holds the {role}. Stop or disconnect that one first."
+                    f"The rack is in use: another blochscope program holds the {role}. Stop or disconnect that one."
                 ) from None
             locks.callback(lock.release)
         return locks.pop_all()

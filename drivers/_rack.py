@@ -109,9 +109,14 @@ class Rack:
             source.check(getattr(tuning, f"{role}_frequency"), getattr(tuning, f"{role}_power"))
         for line, track in waveforms.tracks.items():
             if not track.peak <= (limit := getattr(self.limits, f"{line}_amplitude")):
+                cause = (
+                    "drive.rabi or pi_amplitude"
+                    if line == "qubit"
+                    else "the photons or the tones' amplitudes"
+                )
                 raise InputError(
                     f"The {line} line would reach {track.peak:.3g} V, above limits.{line}_amplitude of {limit:g} V."
-                    f" Lower {'drive.rabi or pi_amplitude' if line == 'qubit' else 'measurement.photons or its amplitudes'}."
+                    f" Lower {cause}."
                 )
 
     def prepare(self, tuning: Tuning, waveforms: Waveforms, *, pump: bool = True) -> None:

@@ -1,0 +1,26 @@
+"""The jobs of a lab, put together from the other rooms. The command line and the window are clients of this."""
+
+from blochscope.lab._demo import run_demo
+from blochscope.lab._following import Follower, Trajectories
+from blochscope.lab._live_run import LiveRun, acquire, replay
+from blochscope.lab._racks import check_station, open_rack
+from blochscope.lab._simulation import true_filter
+from blochscope.lab._sweep import sweep
+from blochscope.lab._sweep_file import Sweep, load_sweep
+from blochscope.lab._templates import init_project
+
+__all__ = [
+    "Follower",
+    "LiveRun",
+    "Sweep",
+    "Trajectories",
+    "acquire",
+    "check_station",
+    "init_project",
+    "load_sweep",
+    "open_rack",
+    "replay",
+    "run_demo",
+    "sweep",
+    "true_filter",
+]

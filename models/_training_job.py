@@ -42,7 +42,8 @@ class Job(Settings):
     training: Training
     runs: tuple[tuple[str, int], ...]
     """The path and the count of shots of each."""
-    first_shot: int = 0
+    shots: tuple[int, int] | None = None
+    """The first shot to use of each run, and the one after the last; all if left out."""
     start: dict[str, Any] | None = None
     """Where an earlier fit of a twin ended."""
 

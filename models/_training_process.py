@@ -32,7 +32,7 @@ def work(job: Job, place: Workplace) -> Estimator:
     """Train a model, from any checkpoints in `place`."""
     training, runs = job.training, [Run(path) for path, _ in job.runs]
     threads = training.threads or os.cpu_count() or 1
-    fingerprints = write_training_set(runs, place.folder, lambda: place.advance("reading", 0), job.first_shot)
+    fingerprints = write_training_set(runs, place.folder, lambda: place.advance("reading", 0), job.shots)
     data = TrainingSet(place.folder)
     report = {
         "created": timestamp(),

@@ -80,7 +80,7 @@ class TrainingSet:
 
 
 def write_training_set(
-    runs: Sequence[Run], folder: Path, poll: Callable[[], None], first_shot: int = 0
+    runs: Sequence[Run], folder: Path, poll: Callable[[], None], shots: tuple[int, int] | None = None
 ) -> tuple[int, ...]:
     """Copy the runs' kept records, and return the fingerprints of a sample of those that will be fitted."""
     spec = max((run.spec for run in runs), key=lambda spec: spec.bins)
@@ -90,11 +90,11 @@ def write_training_set(
             cause = (fatal + doubtful + [f"its unit is {run.spec.unit}, not {spec.unit}"])[0]
             raise InputError(f"{run.path} cannot train one model together with the other runs: {cause}.")
     moments, written, count, prepared = np.zeros((3, 2)), 0, 0, set()
-    sample = np.empty(0, np.uint64)
+    sample, (first, end) = np.empty(0, np.uint64), shots or (0, np.inf)
     with (folder / "records.f32").open("wb") as values, (folder / "index.bin").open("wb") as index:
-        for records in (batch for run in runs for batch in run.batches(start=first_shot)):
+        for records in (batch for run in runs for batch in run.batches(start=first)):
             poll()
-            records = records[records.outcome != 2]
+            records = records[(records.outcome != 2) & (records.extras["shot"] < end)]
             lead = records.spec.lead
             iq = np.concatenate(
                 [recent_bins(len(records), records.iq[:, :lead]), records.iq[:, lead:]], axis=1

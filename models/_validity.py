@@ -50,7 +50,7 @@ class Validity(Settings):
 
 
 def spec_differences(made_for: RecordSpec, given: RecordSpec) -> tuple[list[str], list[str]]:
-    """The fatal and the doubtful differences in bin width, filter and drive."""
+    """The fatal and the doubtful differences in bin width, filter, phase and drive."""
     fatal, doubtful = [], []
     if not np.isclose(made_for.dt, given.dt, rtol=1e-3, atol=0):
         fatal.append(
@@ -61,7 +61,11 @@ def spec_differences(made_for: RecordSpec, given: RecordSpec) -> tuple[list[str]
             format_quantity(spec.cutoff, "Hz") if spec.cutoff else "none" for spec in (given, made_for)
         )
         doubtful.append(f"the filter's cutoff is {now}, not {then}")
-    if made_for.rabi and given.rabi and not fatal:
+    if made_for.phase is not None and given.phase is not None:
+        turn = float(np.angle(np.exp(1j * (given.phase - made_for.phase))))
+        if abs(turn) > 0.1:
+            (doubtful if abs(turn) < 1 else fatal).append(f"I and Q are turned by {turn:+.2f} rad")
+    if made_for.rabi and given.rabi and np.isclose(made_for.dt, given.dt, rtol=1e-3, atol=0):
         shared = min(len(made_for.rabi), len(given.rabi))
         excess = np.subtract(given.rabi[:shared], made_for.rabi[:shared])
         angle = np.abs(np.cumsum(excess)).max() * 2 * np.pi * given.dt

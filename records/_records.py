@@ -42,6 +42,8 @@ class RecordSpec(Settings):
     """From the middle of the preparation pulse to the drive, and from the drive to that of tomography, in s."""
     readout_errors: tuple[_Probability, _Probability] | None = None
     """P(1|0) and P(0|1) of the final readout, if they were measured."""
+    phase: float | None = None
+    """Of the pilot tone at the start of the run, in rad. Where it differs, I and Q are turned."""
 
     @property
     def time(self) -> NDArray[np.float64]:

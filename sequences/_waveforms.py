@@ -1,6 +1,7 @@
 """Pulses as the I and Q voltages at the intermediate frequency that an AWG plays."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,7 +77,7 @@ def _render_line(schedule: Schedule, line: Line, tuning: Tuning, length: int) ->
         if abs(frequency - oscillator) > MAX_INTERMEDIATE_FREQUENCY:
             raise InputError(
                 f"{line}_lo_frequency: a pulse at {format_quantity(frequency, 'Hz')} is more than"
-                f" {format_quantity(MAX_INTERMEDIATE_FREQUENCY, 'Hz')} from the LO at {format_quantity(oscillator, 'Hz')}."
+                f" {MAX_INTERMEDIATE_FREQUENCY / 1e6:g} MHz from the LO at {format_quantity(oscillator, 'Hz')}."
             )
         carriers[frequency] = np.exp(
             2j * np.pi * (frequency - oscillator) / SAMPLE_RATE * np.arange(length)
@@ -91,11 +92,10 @@ def _render_line(schedule: Schedule, line: Line, tuning: Tuning, length: int) ->
                 )
         volts, cuts = mixer.predistort(wanted), _cuts(shot, line)
         track.shots.append([])
-        for start, end in zip(cuts, cuts[1:], strict=False):
+        for start, end in pairwise(cuts):
             piece = volts[:, start:end]
-            if piece.any() or (
-                line == "readout" and start == 0
-            ):  # The first readout wave carries the marker.
+            # The first readout wave carries the marker.
+            if piece.any() or (line == "readout" and start == 0):
                 index = known.setdefault(piece.tobytes(), len(known))
                 if index == len(track.waves):
                     track.waves.append(piece.copy())

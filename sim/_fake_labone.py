@@ -17,10 +17,12 @@ from blochscope.sim._sequencer import Core
 _CORE_NODES = {
     "enable": 0, "single": 0, "ready": 0, "time": 0, "elf/data": "", "commandtable/data": "", "commandtable/status": 0,
     "waveform/descriptors": "{}", "auxtriggers/0/channel": 0, "auxtriggers/0/slope": 0,
-    "outputs/0/amplitude": 1.0, "outputs/1/amplitude": 1.0, "outputs/0/modulation/mode": 0, "outputs/1/modulation/mode": 0,
+    "outputs/0/amplitude": 1.0, "outputs/1/amplitude": 1.0,
+    "outputs/0/modulation/mode": 0, "outputs/1/modulation/mode": 0,
 }  # fmt: skip
 _CHANNEL_NODES = {
-    "sigouts/{}/on": 0, "sigouts/{}/range": 0.8, "sigouts/{}/offset": 0.0, "triggers/out/{}/source": 0, "triggers/in/{}/level": 0.0,
+    "sigouts/{}/on": 0, "sigouts/{}/range": 0.8, "sigouts/{}/offset": 0.0,
+    "triggers/out/{}/source": 0, "triggers/in/{}/level": 0.0,
 }  # fmt: skip
 _NODES = {
     "features/devtype": "HDAWG8",

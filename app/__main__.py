@@ -1,0 +1,5 @@
+"""`python -m blochscope.app`."""
+
+from blochscope.app import main
+
+main()

@@ -1,0 +1,68 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import io
+import logging
+import sys
+
+import typer
+
+from blochscope.app import _data_commands as data
+from blochscope.app import _rack_commands as rack
+
+cli = typer.Typer(
+    help="Live Bloch trajectories from weak measurements of a superconducting qubit.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    rack.demo, rack.gui, rack.init, rack.check, rack.calibrate, rack.acquire, data.import_, data.export,
+    data.info, data.train, data.predict, data.validate, data.analyze, rack.sweep,
+):  # fmt: skip
+    cli.command(command.__name__.rstrip("_"))(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("blochscope"))
+        raise typer.Exit
+
+
+@cli.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    pass
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, since a progress bar replaces the stream.
+        label = "" if record.levelno < logging.WARNING else f"{record.levelname.capitalize()}: "
+        print(label + record.getMessage(), file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and exit. A user's mistake gives one message and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A Windows pipe may have no Ω.
+            stream.reconfigure(errors="backslashreplace")
+    log, handler = logging.getLogger("blochscope"), _ToStandardError()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        cli(arguments, prog_name="blochscope")
+    except Exception as error:
+        from blochscope.base import BlochscopeError
+
+        if not isinstance(error, BlochscopeError | OSError):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)
+    finally:
+        log.removeHandler(handler)

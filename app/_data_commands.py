@@ -1,0 +1,145 @@
+"""The commands that work on stored runs and models."""
+
+import threading
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, BadParameter, Option
+
+from blochscope.app._options import Force, Json, Model, Run
+from blochscope.app._terminal import show, stopping_gently, training_bar
+
+
+def import_(
+    file: Annotated[Path, Argument(metavar="FILE.h5")],
+    out: Annotated[Path, Option(help="The new run's folder.")],
+    preparation: Annotated[str, Option(help="The prepared state, for a file that has no prep_ level.")] = "g",
+    lead: Annotated[int | None, Option(help="Bins before the drive, for a file that has no t_0.")] = None,
+    json: Json = False,
+) -> None:
+    """Read the paper authors' HDF5 layout, or a file that `export` wrote."""
+    from blochscope.records import import_run
+
+    show(import_run(file, out, preparation=preparation, lead=lead).summary(), json)
+
+
+def export(
+    run: Run,
+    out: Annotated[Path, Option(help="FILE.h5 for the authors' layout, or FILE.nc for netCDF.")],
+    kept_only: Annotated[bool, Option("--kept-only", help="Leave out the rejected shots.")] = False,
+    json: Json = False,
+) -> None:
+    """Write a run as one file."""
+    from blochscope.records import export_run
+
+    show({"file": export_run(run, out, kept_only=kept_only)}, json)
+
+
+def info(
+    path: Annotated[Path, Argument(metavar="RUN|MODEL|CALIBRATION")],
+    verify: Annotated[
+        bool | None,
+        Option(help="Read every segment of a run against its checksum. By default, up to 250 MB."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Describe a run, a model or a calibration."""
+    if (path / "model.json").exists() or path.name in ("model.json", "network.onnx"):
+        from blochscope.models import load_model
+
+        return show(load_model(path).summary(), json)
+    if path.match("calibration-*.json") or any(path.glob("calibration-*.json")):
+        from blochscope.calibration import load_calibration
+
+        return show(load_calibration(path).summary(), json)
+    from blochscope.records import open_run
+
+    run = open_run(path)
+    if verify is None:
+        verify = sum(file.stat().st_size for file in path.glob("segments/*.h5")) <= 250e6
+    if verify:
+        run.verify()
+    return show({**run.summary(), "verified": verify}, json)
+
+
+def train(
+    runs: Annotated[list[Path], Argument(metavar="RUN...")],
+    out: Annotated[Path, Option(help="The new model's folder.")],
+    method: Annotated[
+        str, Option(help="lstm, lstm-twin, resonator, bayes, bayes-numerics or bayes-analytics.")
+    ] = "lstm",
+    recipe: Annotated[str, Option(help="For lstm: tuned, or paper.")] = "tuned",
+    units: Annotated[int, Option(help="Of the LSTM.")] = 32,
+    effort: Annotated[float, Option(help="Scales a network's steps of training.")] = 1.0,
+    seed: int = 0,
+    threads: Annotated[int | None, Option(help="All cores by default.")] = None,
+    json: Json = False,
+) -> None:
+    """Train an estimator. After Ctrl-C, the same command goes on from a checkpoint."""
+    from blochscope import models
+
+    stop = threading.Event()
+    with stopping_gently(stop.set), training_bar() as on_progress:
+        model = models.train(
+            runs, out, method=method, recipe=recipe, units=units, effort=effort, seed=seed, threads=threads,
+            on_progress=on_progress, stop=stop,
+        )  # fmt: skip
+    show({"path": out, **model.summary()}, json)
+
+
+def predict(
+    model: Model,
+    run: Run,
+    out: Annotated[Path, Option(metavar="FILE.nc")],
+    force: Force = False,
+    json: Json = False,
+) -> None:
+    """Write bloch(record, time, axis) of the kept records as netCDF."""
+    from blochscope import models
+
+    show({"file": models.predict(model, run, out, force=force)}, json)
+
+
+def validate(
+    model: Model,
+    run: Run,
+    out: Annotated[Path | None, Option(help="A folder for the validation plots.")] = None,
+    include_training: Annotated[
+        bool, Option("--include-training", help="Score also the records that trained the model.")
+    ] = False,
+    force: Force = False,
+    json: Json = False,
+) -> None:
+    """Score a model against the tomography of a run."""
+    from blochscope import analysis
+
+    result = analysis.validate(model, run, include_training=include_training, force=force)
+    show({**result.summary(), **({"figure": result.save(out)} if out else {})}, json)
+
+
+def analyze(
+    model: Model,
+    run: Run,
+    out: Annotated[Path, Option(help="The report's new folder.")],
+    window: Annotated[
+        str | None, Option(metavar="SECONDS", help="Also fit in windows of this length, as 2e-7 or 200ns.")
+    ] = None,
+    force: Force = False,
+    json: Json = False,
+) -> None:
+    """Fit drift and diffusion to a model's trajectories, and write a report."""
+    from blochscope import analysis
+    from blochscope.base._files import require_unused_folder
+    from blochscope.base._units import parse_quantity
+
+    try:
+        seconds = None if window is None else parse_quantity(window, "s")
+    except ValueError as error:
+        raise BadParameter(str(error), param_hint="--window") from None
+    require_unused_folder(out)
+    result = analysis.analyze(model, run, window=seconds, force=force)
+    report = analysis.save_report(result, out)
+    show(
+        {**(result.summary() if json else {**result.table(), "messages": result.messages}), "report": report},
+        json,
+    )

@@ -1,0 +1,13 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object alone on standard output.")]
+Station = Annotated[str, Option(metavar="sim|STATION.yaml", help="The simulated rack, or a station file.")]
+CalibrationFolder = Annotated[Path | None, Option(help="A calibration folder, or one file in it.")]
+Model = Annotated[Path, Argument(help="A model folder.")]
+Run = Annotated[Path, Argument(help="A run folder.")]
+Force = Annotated[bool, Option("--force", help="Go on even if the model does not apply to the run.")]

@@ -1,0 +1,169 @@
+"""The commands that use instruments, real or simulated."""
+
+import logging
+import threading
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, BadParameter, Exit, Option
+
+from blochscope.app._options import CalibrationFolder, Json, Station
+from blochscope.app._terminal import show, stopping_gently, training_bar, watching
+
+_log = logging.getLogger("blochscope")
+
+
+def demo(
+    headless: Annotated[
+        bool, Option("--headless", help="Acquire, train and stream without a window.")
+    ] = False,
+    out: Annotated[Path | None, Option(help="Where the results stay.")] = None,
+    json: Json = False,
+) -> None:
+    """Watch a simulated qubit being measured."""
+    if not headless:
+        from blochscope.app._window import open_window
+
+        result = open_window("sim", out, demo=True)
+        return show(result, json) if json else None
+    from blochscope.lab import run_demo
+
+    names = (Path("blochscope-demo" + (f"-{number}" if number > 1 else "")) for number in count(1))
+    with training_bar() as on_progress:
+        result = run_demo(out or next(name for name in names if not name.exists()), on_progress=on_progress)
+    return show(result, json)
+
+
+def gui(
+    station: Station = "sim",
+    out: Annotated[Path, Option(help="The folder for runs, models and calibrations.")] = Path(
+        "blochscope-data"
+    ),
+) -> None:
+    """Open the window."""
+    from blochscope.app._window import open_window
+
+    open_window(station, out)
+
+
+def init(folder: Annotated[Path, Argument(metavar="DIR")], json: Json = False) -> None:
+    """Write a commented experiment.toml and station.yaml."""
+    from blochscope.lab import init_project
+
+    show({path.stem: path for path in init_project(folder)}, json)
+
+
+def check(station: Station, json: Json = False) -> None:
+    """Connect, change nothing, and report each instrument."""
+    from blochscope.lab import check_station
+
+    report = check_station(station)
+    show(report, json)
+    if not report["ok"]:
+        raise Exit(1)
+
+
+def calibrate(
+    routines: Annotated[
+        list[str] | None,
+        Argument(metavar="[ROUTINE]...", help="all (the default), stale, or routines by name."),
+    ] = None,
+    station: Annotated[str | None, Option(metavar="sim|STATION.yaml")] = None,
+    out: Annotated[Path | None, Option(help="The calibration folder.")] = None,
+    shots: Annotated[
+        Path | None,
+        Option("--from", metavar="SHOTS.npy", help="With `readout`: shots as (state, shot, I/Q)."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Measure the chip and the rack, starting from design values."""
+    if shots:
+        if [name.lower() for name in routines or ()] != ["readout"]:
+            raise BadParameter("--from goes only with the routine `readout`.")
+        from blochscope.calibration import calibrate_readout
+
+        return show(calibrate_readout(shots, out), json)
+    if station is None or out is None:
+        raise BadParameter("give both --station and --out.")
+    from blochscope import calibration
+    from blochscope.lab import open_rack
+
+    stop = threading.Event()
+    with open_rack(station) as rack, stopping_gently(stop.set):
+        result = calibration.calibrate(
+            rack,
+            out,
+            routines or "all",
+            on_finding=lambda name, finding: _log.info(
+                "%s: %s", name, "failed" if finding.failure else "passed"
+            ),
+            stop=stop,
+        )
+    if json or not result.failure:
+        show(result.summary(), json)
+    if result.failure:
+        _log.error("%s Any earlier calibration stands; the plots are in %s.", result.failure, out)
+        raise Exit(1)
+    return None
+
+
+def acquire(
+    experiment: Annotated[Path, Argument(metavar="EXPERIMENT.toml")],
+    station: Station,
+    out: Annotated[Path, Option(help="The new run's folder.")],
+    resume: Annotated[bool, Option("--resume", help="Go on with a run that was stopped.")] = False,
+    calibration: CalibrationFolder = None,
+    model: Annotated[
+        Path | None, Option(help="Follow the shots live with this model, and validate it.")
+    ] = None,
+    learn: Annotated[
+        bool, Option("--learn", help="Train in the background, and follow with the best so far.")
+    ] = False,
+    method: Annotated[str, Option(help="What --learn trains.")] = "resonator",
+    json: Json = False,
+) -> None:
+    """Take heralded, post-selected records."""
+    from blochscope.sequences import load_experiment
+
+    described = load_experiment(experiment)
+    from blochscope.lab import LiveRun, open_rack
+    from blochscope.models import Training
+
+    training = learn and Training.from_dict({"method": method}, "acquire")
+    with open_rack(station) as rack:
+        live = LiveRun(
+            described, rack, out, resume=resume, calibration=calibration, model=model, learn=training
+        )
+
+        def describe() -> tuple[str, float]:
+            now = live.acquisition.progress
+            state = "learning" if now.state == "ended" and learn else now.state
+            return (
+                f"{state}: {now.shots:,} shots, {now.kept:,} kept, {now.rate:,.0f}/s",
+                now.shots / now.target,
+            )
+
+        with stopping_gently(live.stop) as signals, watching(describe):
+            run = live.run()
+    show(live.summary(), json)
+    if signals and not run.complete:
+        _log.info("The run was stopped with its shots sealed. `--resume` continues it.")
+        raise Exit(128 + signals[0])
+
+
+def sweep(
+    description: Annotated[Path, Argument(metavar="SWEEP.toml")],
+    station: Station,
+    out: Annotated[Path, Option(help="The sweep's folder. If it holds part of the sweep, the rest is done.")],
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Of the lab's dask scheduler.")] = None,
+    calibration: CalibrationFolder = None,
+    json: Json = False,
+) -> None:
+    """Acquire, train and analyze at each of a list of settings, then fit across them."""
+    from blochscope import lab
+
+    result = lab.sweep(description, station, out, scheduler=scheduler, calibration=calibration)
+    show(result if json else {name: value for name, value in result.items() if name != "points"}, json)
+    if result["failed"]:
+        raise Exit(1)

@@ -1,0 +1,112 @@
+"""What the commands print: results on standard output, and all else on standard error."""
+
+import json
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+_LOGGED_SECONDS = 10.0
+
+
+def as_lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
+    """A result for a person to read."""
+    for name, value in result.items():
+        if isinstance(value, Mapping) and "uncertainty" in value:
+            yield f"{indent}{name}: {value['value']:.7g} ± {value['uncertainty']:.2g} {value.get('unit', '')}".rstrip()
+        elif isinstance(value, Mapping):
+            yield f"{indent}{name}:"
+            yield from as_lines(value, indent + "  ")
+        elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+            yield from as_lines(
+                {name: dict(zip(map(str, range(1, len(value) + 1)), value, strict=True))}, indent
+            )
+        elif value is not None and value != []:
+            yield f"{indent}{name}: {_short(value)}"
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, list):
+        return ("; " if isinstance(value[0], str) else ", ").join(map(_short, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def show(result: Mapping[str, Any], as_json: bool) -> None:
+    """Print a command's result."""
+    from blochscope.base._files import plain
+
+    print(json.dumps(plain(result)) if as_json else "\n".join(as_lines(plain(result))))
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """Yields a function of a text and the fraction done. Into a file, it writes a line now and then."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+        columns = (BarColumn(), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("", total=1)
+            yield lambda text, done: bar.update(task, description=text, completed=done)
+        return
+    due = time.monotonic() + 1
+
+    def log(text: str, done: float) -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            due = time.monotonic() + _LOGGED_SECONDS
+            print(f"{done:4.0%} {text}", file=sys.stderr)
+
+    yield log
+
+
+@contextmanager
+def training_bar() -> Iterator[Callable[[Any], None]]:
+    """Yields the `on_progress` of a training."""
+    with progress_bar() as update:
+        yield lambda now: update(now.stage + (f", loss {now.loss:.4f}" if now.loss else ""), now.fraction)
+
+
+@contextmanager
+def watching(describe: Callable[[], tuple[str, float]]) -> Iterator[None]:
+    """A progress bar that asks `describe` a few times a second."""
+    done = threading.Event()
+    with progress_bar() as update:
+
+        def watch() -> None:
+            while not done.wait(0.25):
+                update(*describe())
+
+        thread = threading.Thread(target=watch, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
+@contextmanager
+def stopping_gently(stop: Callable[[], None]) -> Iterator[list[int]]:
+    """Ctrl-C or a request to terminate calls `stop`; a second one interrupts. Yields the signals received."""
+    received: list[int] = []
+
+    def handle(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) > 1:
+            raise KeyboardInterrupt
+        stop()
+
+    with ExitStack() as restoring:
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+            number = getattr(signal, name, None)
+            # Under `nohup` a hang-up is ignored, and must stay so.
+            if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+                restoring.callback(signal.signal, number, signal.signal(number, handle))
+        yield received

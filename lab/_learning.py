@@ -1,0 +1,110 @@
+"""Learning as a run goes on: train on what is sealed, and adopt the result if it does better on unseen shots."""
+
+import logging
+import os
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from blochscope.analysis._validation import forecasts, score
+from blochscope.base import BlochscopeError, CancelledError
+from blochscope.lab._following import Follower
+from blochscope.models import Estimator, Training, TrainingProgress
+from blochscope.models._training import run_job
+from blochscope.models._training_job import Job
+from blochscope.models._training_set import MIN_RECORDS
+from blochscope.records import Run
+
+FIRST_SHOTS, GROWTH, MOST_SHOTS = 6000, 3, 300_000
+"""Each round waits for `GROWTH` times the shots of the last, and trains on the latest `MOST_SHOTS` at most."""
+_JUDGING_SHOTS = 30_000
+_log = logging.getLogger("blochscope")
+
+
+class Learner:
+    """Each adopted model becomes the follower's, and is kept as `models/<shots seen>` in the run's folder."""
+
+    def __init__(self, run: Path, follower: Follower, training: Training) -> None:
+        self.best: Path | None = None
+        self.rounds = 0
+        self.listeners: list[Callable[[TrainingProgress], None]] = []
+        self._run, self._follower = run, follower
+        spare = max((os.cpu_count() or 1) - 1, 1)
+        self._training = training if training.threads else training.changed({"threads": spare})
+        self._stop, self._ending = threading.Event(), threading.Event()
+        self._used = 0
+        self._start = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Unless the block fails or `stop` is called, it ends with a round on all that has come."""
+        thread = threading.Thread(target=self._work, name="learner", daemon=True)
+        thread.start()
+        try:
+            yield
+            self._ending.set()
+            while thread.is_alive():
+                thread.join(0.1)  # In steps, so that Ctrl-C is heard on Windows too.
+        finally:
+            self.stop()
+            thread.join()
+
+    def stop(self) -> None:
+        """Give up the round at hand."""
+        self._stop.set()
+
+    def _work(self) -> None:
+        while not self._stop.wait(0.5):
+            last = self._ending.is_set()
+            if (self._run / "manifest.json").exists():
+                run = Run(self._run)
+                due = min(max(GROWTH * self._used, FIRST_SHOTS), self._used + MOST_SHOTS)
+                if run.shots >= due or (last and run.shots > 1.2 * self._used and run.kept > MIN_RECORDS):
+                    self._round(run)
+            if last:
+                return
+
+    def _round(self, run: Run) -> None:
+        self._used, out = run.shots, self._run / "models" / f"{run.shots:010d}"
+        if out.exists():  # A resumed run has learnt from these very shots before.
+            return
+        span = (max(run.shots - MOST_SHOTS, 0), run.shots)
+        job = Job(
+            training=self._training, runs=((str(run.path.resolve()), 0),), shots=span, start=self._start
+        )
+        try:
+            model = run_job(job, out, self._tell, self._stop)
+            self._start = model.card.report.get("ended_at") if model.card.report.get("fits") else None
+            if self._does_better(model):
+                self._follower.model, self.best = model, out
+                _log.info("A model learnt from %s shots does better, and is now live.", f"{run.shots:,}")
+            else:
+                shutil.rmtree(out)
+            self.rounds += 1
+        except CancelledError:
+            pass
+        except (BlochscopeError, OSError) as error:
+            _log.warning("Nothing was learnt in this round: %s", error)
+        finally:
+            shutil.rmtree(out.with_suffix(".partial"), ignore_errors=True)
+
+    def _tell(self, progress: TrainingProgress) -> None:
+        for listener in self.listeners:
+            listener(progress)
+
+    def _does_better(self, candidate: Estimator) -> bool:
+        """Than the live model, or than the ensemble mean if there is none."""
+        run, live = Run(self._run), self._follower.model
+        fresh = run.shots - self._used
+        first = run.shots - _JUDGING_SHOTS - 9 * max(_JUDGING_SHOTS - fresh, 0)
+        models = [candidate, live] if live else [candidate]
+        parts = []
+        for records in run.batches(start=max(first, 0)):
+            if self._stop.is_set():
+                raise CancelledError
+            unseen = records[records.held_out() | (records.extras["shot"] >= self._used)]
+            parts.append([forecasts(model, unseen, model.predict(unseen)) for model in models])
+        new, *old = (score("", column, "", []) for column in zip(*parts, strict=True))
+        return new.cross_entropy < old[0].cross_entropy if old else new.gain > 0

@@ -1,0 +1,159 @@
+"""A run with all that goes on beside it: live trajectories, their validation, and learning."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from blochscope.acquisition import Acquisition, Arrival
+from blochscope.acquisition._selection import Reference
+from blochscope.base import InputError
+from blochscope.base._files import write_atomically
+from blochscope.calibration import Calibration, load_calibration
+from blochscope.calibration._bring_up import checks_between_shots
+from blochscope.drivers import Rack
+from blochscope.lab._following import Follower, Trajectories
+from blochscope.lab._learning import Learner
+from blochscope.lab._racks import StationLike, open_rack
+from blochscope.models import Estimator, Training, load_model
+from blochscope.models._validity import spec_differences
+from blochscope.records import RecordSpec, Run, open_run
+from blochscope.sequences import Experiment, load_experiment
+from blochscope.sim import SimulatedRack
+
+CalibrationLike = str | Path | Calibration
+_REPLAY_SECONDS = 0.04
+_log = logging.getLogger("blochscope")
+
+
+class LiveRun:
+    """Making one checks everything and touches nothing; `run` does the work.
+
+    `acquisition` pauses and tells of progress. `follower` holds the model, which may be swapped, and its
+    running validation. `learn` is True for the method `resonator`, or the `Training` to learn with.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        rack: Rack,
+        out: str | Path,
+        *,
+        resume: bool = False,
+        calibration: CalibrationLike | None = None,
+        model: str | Path | Estimator | None = None,
+        learn: bool | Training = False,
+    ) -> None:
+        write_file = rack.fridge.write_file if isinstance(rack, SimulatedRack) else write_atomically
+        self.acquisition = Acquisition(
+            experiment,
+            rack,
+            out,
+            resume=resume,
+            write_file=write_file,
+            **_calibrated(experiment, rack, calibration),
+        )
+        self.follower = Follower(load_model(model) if model else None)
+        if self.follower.model:
+            require_fitting(self.follower.model, self.acquisition.plan.spec)
+        self.acquisition.listeners.append(self.follower.offer)
+        training = Training(method="resonator") if learn is True else learn
+        self.learner = Learner(Path(out), self.follower, training) if training else None
+
+    def run(self) -> Run:
+        """Acquire until the run is complete or is stopped. However it ends, the outputs go off."""
+        with ExitStack() as beside:
+            if self.learner:
+                beside.enter_context(self.learner.running())
+            with self.follower.running():
+                return self.acquisition.run()
+
+    def stop(self) -> None:
+        """From any thread: end soon, with all shots sealed."""
+        self.acquisition.stop()
+        if self.learner:
+            self.learner.stop()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the live trajectories may not be trusted just now: the run's health, then the model's validation."""
+        validation = self.follower.validation
+        return [*self.acquisition.progress.warnings, *(validation.warnings if validation else ())]
+
+    def summary(self) -> dict[str, Any]:
+        """What `blochscope acquire` prints."""
+        follower, found = self.follower, Run(self.acquisition.out).summary()
+        if follower.followed:
+            validation = follower.validation and follower.validation.summary()
+            found["live"] = {
+                "followed": follower.followed,
+                "skipped": follower.skipped,
+                "validation": validation,
+            }
+        if self.learner:
+            found["learned_model"] = self.learner.best and str(self.learner.best)
+        return found
+
+
+def _calibrated(experiment: Experiment, rack: Rack, source: CalibrationLike | None) -> dict[str, Any]:
+    """The arguments of `Acquisition` that follow from a calibration."""
+    if source is None:
+        if experiment.checks.every:
+            raise InputError(
+                "checks.every: checks need a calibration to compare with. Give one, or set this to 0."
+            )
+        return {}
+    calibration = load_calibration(source)
+    if calibration.outdated:
+        _log.warning("The calibration is stale or lacking in: %s.", ", ".join(calibration.outdated))
+    folder = None if isinstance(source, Calibration) or Path(source).is_file() else Path(source)
+    checks = checks_between_shots(rack, calibration, experiment.checks, folder)
+    return {"tuning": calibration.tuning, "calibration": calibration.to_dict(), "interlude": checks}
+
+
+def require_fitting(model: Estimator, spec: RecordSpec) -> None:
+    """Refuse a model that was made for records of another kind."""
+    if fatal := spec_differences(model.card.validity.spec, spec)[0]:
+        raise InputError(
+            f"The model does not apply: {'; '.join(fatal)}. Train a model on records like these."
+        )
+
+
+def acquire(
+    experiment: str | Path | Experiment,
+    station: StationLike | Rack,
+    out: str | Path,
+    *,
+    resume: bool = False,
+    calibration: CalibrationLike | None = None,
+    model: str | Path | Estimator | None = None,
+    learn: bool | Training = False,
+    on_trajectories: Callable[[Trajectories], None] | None = None,
+) -> Run:
+    """Take a run on `"sim"`, on the station that a file describes, or on an open rack. See `LiveRun`."""
+    experiment = experiment if isinstance(experiment, Experiment) else load_experiment(experiment)
+    with ExitStack() as opened:
+        rack = station if isinstance(station, Rack) else opened.enter_context(open_rack(station))
+        live = LiveRun(
+            experiment, rack, out, resume=resume, calibration=calibration, model=model, learn=learn
+        )
+        live.follower.listeners += [on_trajectories] if on_trajectories else []
+        return live.run()
+
+
+def replay(
+    run: str | Path | Run, follower: Follower, *, rate: float = 2500, stop: threading.Event | None = None
+) -> None:
+    """Give a stored run to a follower, at `rate` shots a second."""
+    run, stop = open_run(run), stop or threading.Event()
+    reference = Reference.from_dict(run.manifest["reference"]) if "reference" in run.manifest else None
+    size = max(round(rate * _REPLAY_SECONDS), 1)
+    with follower.running():
+        for records in run.batches(kept_only=False):
+            for first in range(0, len(records), size):
+                follower.offer(Arrival(records[first : first + size], reference, time.perf_counter()))
+                if stop.wait(size / rate):
+                    return

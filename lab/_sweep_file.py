@@ -1,0 +1,68 @@
+"""A sweep as validated data: an experiment, and the changes to it at each point."""
+
+import math
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from blochscope.base import SettingsError
+from blochscope.base._settings import Settings, flattened
+from blochscope.base._text import parse_toml, read_text
+from blochscope.base._units import Seconds
+from blochscope.models import Training
+from blochscope.sequences import Experiment, load_experiment
+
+MAX_POINTS = 1000
+_Changes = Annotated[dict[str, Any], AfterValidator(flattened)]
+
+
+class Sweep(Settings):
+    """Each of `points` is taken at every combination of the values in `vary`."""
+
+    version: int = Field(default=1, ge=1, le=1)
+    name: str = Field(default="sweep", max_length=200)
+    experiment: Experiment = Experiment()
+    points: tuple[_Changes, ...] = ({},)
+    vary: _Changes = Field(default_factory=dict)
+    scale: float = Field(default=1.0, gt=0, le=1000)
+    """Of every point's shots."""
+    training: Training = Training(method="resonator")
+    window: Seconds | None = Field(default=None, gt=0)
+    """For the analysis against time."""
+
+    @model_validator(mode="after")
+    def _give_valid_experiments(self) -> Self:
+        for name, values in self.vary.items():
+            if not isinstance(values, list | tuple) or not values:
+                raise ValueError(f"vary: {name} needs a list of values")
+        if not 0 < len(self.points) * math.prod(map(len, self.vary.values())) <= MAX_POINTS:
+            raise ValueError(f"points: a sweep has from 1 to {MAX_POINTS} points")
+        self.experiments()
+        return self
+
+    def experiments(self) -> list[Experiment]:
+        """One for each point, in order."""
+        found = []
+        for point, *values in product(self.points, *self.vary.values()):
+            varied = dict(zip(self.vary, values, strict=True))
+            label = ", ".join(f"{name} = {value}" for name, value in varied.items())
+            try:
+                experiment = self.experiment.changed(
+                    {"name": label[:200] or self.experiment.name} | point | varied
+                )
+                found.append(experiment.changed({"shots": max(round(experiment.shots * self.scale), 1)}))
+            except SettingsError as error:
+                raise ValueError(f"point {len(found) + 1}: {str(error).partition(': ')[2]}") from None
+        return found
+
+
+def load_sweep(path: str | Path) -> Sweep:
+    """Read a sweep file. Its `experiment` is a table, or the path of an experiment file from the sweep's folder."""
+    path = Path(path)
+    data = parse_toml(read_text(path), str(path))
+    for key, value in data.items():
+        if key.lower() == "experiment" and isinstance(value, str):
+            data[key] = load_experiment(path.parent / value.replace("\\", "/"))
+    return Sweep.from_dict(data, str(path))
