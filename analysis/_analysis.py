@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from blochscope.analysis._diffusion import PLANES, fit_diffusion
+from blochscope.analysis._diffusion import PLANES, fit_diffusion, seen_in_yz
 from blochscope.analysis._drift import fit_drift, leverage
 from blochscope.analysis._moments import (
     BLOCKS,
@@ -32,16 +32,20 @@ QUANTITIES = {
     "rabi_hz": ("Rabi frequency Ω/2π", "Hz"),
     "rabi_y_hz": ("Drive along y", "Hz"),
     "drive_phase_rad": ("Phase of the drive", "rad"),
-    "detuning_hz": ("Detuning", "Hz"),
+    "detuning_hz": ("Detuning, with the drive's own change of the Stark shift", "Hz"),
+    "applied_detuning_hz": ("Detuning as applied, from the twin", "Hz"),
+    "applied_phase_rad": ("Phase of the drive as applied, from the twin", "rad"),
     "dephasing_hz": ("Dephasing Γd/2π", "Hz"),
-    "tilt_rad": ("Tilt θ of the measurement axis, toward y", "rad"),
-    "tilt_xz_rad": ("Tilt toward x", "rad"),
-    "measurement_rate_hz": ("Measurement rate / 2π", "Hz"),
+    "tilt_rad": ("Tilt θ of the kicks in the yz plane", "rad"),
+    "measurement_rate_hz": ("Measurement rate / 2π in the yz plane", "Hz"),
+    "efficiency": ("That rate / Γd, which is η without a drive", ""),
+    "tilt_yz_rad": ("Tilt of the measured axis toward y, in the middle of a bin", "rad"),
+    "tilt_xz_rad": ("Tilt of the measured axis toward x", "rad"),
     **{
-        f"measurement_rate_{plane}_hz": (f"Measurement rate / 2π from the {plane} plane", "Hz")
+        f"total_rate_{plane}_hz": (f"Rate along that axis / 2π, from the {plane} plane", "Hz")
         for plane in PLANES
     },
-    "efficiency": ("Rate / Γd, which is η without a drive", ""),
+    **{f"efficiency_{plane}": (f"Rate along that axis / Γd, from the {plane} plane", "") for plane in PLANES},
     "radius": ("RMS radius in the second half of the record", ""),
     "record_delay_s": ("Delay of the mean record behind z", "s"),
     "modulation_period_s": ("Period of Ω(t)", "s"),
@@ -119,11 +123,13 @@ def analyze(
         result.records += len(records)
     draws = np.random.default_rng(0).multinomial(BLOCKS, np.full(BLOCKS, 1 / BLOCKS), RESAMPLES)
     weights = np.concatenate([np.ones((1, BLOCKS)), draws])
-    steps, central, quartic = (np.tensordot(weights, part, 1) for part in result.moments[:3])
-    drift = _fit_whole(result, steps.sum(axis=1), central.sum(axis=1), quartic.sum(axis=1))
+    drift = _fit_whole(
+        result, *(np.tensordot(weights, part[:, 0].sum(axis=1), 1) for part in result.moments[:3])
+    )
     _add_radius(result)
     _add_delay(result, weights)
     if window:
+        steps, central, quartic = (np.tensordot(weights, part.sum(axis=1), 1) for part in result.moments[:3])
         _fit_windows(result, steps, central, quartic, drift[0], window_bins)
     _add_model_errors(result, model.card.report.get("parameters", {}))
     return result
@@ -149,16 +155,18 @@ def _fit_whole(result: Analysis, steps: Sums, central: Sums, quartic: Sums) -> S
         )
         return drift
     result.strength = rate[0] * np.outer(axis[0], axis[0])
-    result.record(tilt_rad=np.arctan2(axis[:, 1], axis[:, 2]), tilt_xz_rad=np.arctan2(axis[:, 0], axis[:, 2]))
-    result.record(measurement_rate_hz=rate * hertz)
+    tilt, seen = seen_in_yz(rate, axis, drift)
+    result.record(tilt_rad=tilt, measurement_rate_hz=seen * hertz)
     result.record(
-        **{
-            f"measurement_rate_{plane}_hz": part * hertz
-            for plane, part in zip(PLANES, by_plane.T, strict=True)
-        }
+        tilt_yz_rad=np.arctan2(axis[:, 1], axis[:, 2]), tilt_xz_rad=np.arctan2(axis[:, 0], axis[:, 2])
     )
+    rates = dict(zip(PLANES, by_plane.T, strict=True))
+    result.record(**{f"total_rate_{plane}_hz": part * hertz for plane, part in rates.items()})
     if "dephasing_hz" in result.values:
-        result.record(efficiency=rate / drift[:, 3])
+        result.record(
+            efficiency=seen / drift[:, 3],
+            **{f"efficiency_{p}": part / drift[:, 3] for p, part in rates.items()},
+        )
     return drift
 
 
@@ -195,7 +203,8 @@ def _fit_windows(
     drift = fit_drift(steps, directions, whole * [0, 0, 1, 1])
     rabi = np.where(steps[0, :, 0, 0] >= _FEWEST_STEPS, drift @ directions[0] * hertz, np.nan)
     enough = central[0, :, 0, 0] >= np.maximum(_FEWEST_STEPS, 0.05 * steps[0, :, 0, 0])
-    rate = np.where(enough, fit_diffusion(central, quartic, drift)[0] * hertz, np.nan)
+    _, seen = seen_in_yz(*fit_diffusion(central, quartic, drift)[:2], drift)
+    rate = np.where(enough, seen * hertz, np.nan)
     time = (edges[1:] + edges[:-1]) / 2 * dt
     result.windows = {"time_s": time, "rabi_hz": rabi[0], "rabi_error_hz": _spread(rabi)}
     result.windows |= {"measurement_rate_hz": rate[0], "measurement_rate_error_hz": _spread(rate)}
@@ -235,7 +244,16 @@ def _add_model_errors(result: Analysis, parameters: dict[str, Any]) -> None:
     }
     extra = {name: known.get(name, 0.0) for name in ("rabi_hz", "rabi_y_hz", "detuning_hz")}
     extra["drive_phase_rad"] = extra["rabi_y_hz"] / max(abs(values.get("rabi_hz", 0)), 1)
-    extra["tilt_rad"] = abs(np.sin(2 * values.get("tilt_rad", 0))) / 2 * relative["kappa_hz"]
     for name, value in values.items():
-        share = relative["efficiency"] if name.startswith("measurement_rate") else relative.get(name, 0)
+        if name.startswith("tilt"):
+            extra[name] = abs(np.sin(2 * value)) / 2 * relative["kappa_hz"]
+        rate = name.startswith(("measurement_rate", "total_rate", "efficiency"))
+        share = relative["efficiency"] if rate else relative.get(name, 0)
         result.errors[name] = float(np.hypot(result.errors[name], extra.get(name, share * value)))
+    rabi, detuning = parameters["rabi_hz"]["value"], parameters["detuning_hz"]["value"]
+    values["applied_detuning_hz"], result.errors["applied_detuning_hz"] = detuning, known["detuning_hz"]
+    if "rabi_y_hz" in parameters and "drive_phase_rad" in values:
+        values["applied_phase_rad"] = float(np.arctan(parameters["rabi_y_hz"]["value"] / rabi))
+        result.errors["applied_phase_rad"] = known["rabi_y_hz"] / float(
+            np.hypot(rabi, parameters["rabi_y_hz"]["value"])
+        )

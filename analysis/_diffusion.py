@@ -32,6 +32,12 @@ def kick_covariance(strength: Sums, count: Sums, second: Sums, fourth: Sums) -> 
     return learnt + np.einsum("aki,blj,...ab,...kl->...ij", _CROSS, _CROSS, strength, second, optimize=True)
 
 
+def seen_in_yz(rate: Sums, axis: Sums, drift: Sums) -> tuple[Sums, Sums]:
+    """The tilt and the g dt of the paper: of the kick near the origin, in the yz plane, at the end of its bin."""
+    _, y, z = np.moveaxis((propagator(drift, 0.5) @ axis[..., None])[..., 0], -1, 0)
+    return np.arctan2(y, z), rate * (y**2 + z**2)
+
+
 def fit_diffusion(central: Sums, quartic: Sums, drift: Sums) -> tuple[Sums, Sums, Sums]:
     """g dt (…), n (…, 3) with n_z ≥ 0, and g dt from each of `PLANES` alone (…, 3).
 

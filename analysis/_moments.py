@@ -10,6 +10,8 @@ from blochscope.records import PREPARATIONS, Records
 
 BLOCKS = 32
 """Records are dealt into so many blocks, which the bootstrap draws from."""
+SETTLING = 1e-6
+"""After the preparation the resonator needs some 2/κ to follow the qubit. At most a quarter of a record is spared."""
 CELLS, HISTOGRAM_BINS = 16, 100
 PAIRS = np.array([(0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)])
 
@@ -20,13 +22,13 @@ class Moments(NamedTuple):
     """A step from r to r′ counts as v = (1, r, r′). Its weight w = (1 − |r|²)⁴ favours the sphere's centre."""
 
     steps: Sums
-    """(block, window, 7, 7): Σ v vᵀ."""
+    """(block, settled/settling, window, 7, 7): Σ v vᵀ."""
     central: Sums
     """The same with the weight."""
     quartic: Sums
-    """(block, window, 6, 6): Σ w (r_i r_j)(r_k r_l) over `PAIRS`."""
+    """(block, settled/settling, window, 6, 6): Σ w (r_i r_j)(r_k r_l) over `PAIRS`."""
     cells: Sums
-    """(x, y, z, 7, 7): Σ v vᵀ by the cell that holds r."""
+    """(x, y, z, 7, 7): Σ v vᵀ by the cell that holds r, once settled."""
     histograms: Sums
     """(time, x/y/z/radius, bin), over −1 to 1, and 0 to 1 for the radius."""
     means: Sums
@@ -37,9 +39,9 @@ def empty_moments(bins: int, window_bins: int) -> Moments:
     """For records of up to `bins`, in windows of `window_bins`."""
     windows = -(-bins // window_bins)
     return Moments(
-        np.zeros((BLOCKS, windows, 7, 7)),
-        np.zeros((BLOCKS, windows, 7, 7)),
-        np.zeros((BLOCKS, windows, 6, 6)),
+        np.zeros((BLOCKS, 2, windows, 7, 7)),
+        np.zeros((BLOCKS, 2, windows, 7, 7)),
+        np.zeros((BLOCKS, 2, windows, 6, 6)),
         np.zeros((CELLS, CELLS, CELLS, 7, 7)),
         np.zeros((bins + 1, 4, HISTOGRAM_BINS)),
         np.zeros((BLOCKS, len(PREPARATIONS), bins, 4)),
@@ -52,7 +54,8 @@ def add_trajectories(
     """Add a batch in place."""
     block = (records.fingerprints() // np.uint64(10) % np.uint64(BLOCKS)).astype(np.int64)
     iq = np.ascontiguousarray(records.iq[:, records.spec.lead :])
-    _add(moments, bloch, iq, records.length, records.preparation, block, window_bins)
+    settling = min(round(SETTLING / records.spec.dt), records.spec.bins // 4)
+    _add(moments, bloch, iq, records.length, records.preparation, block, window_bins, settling)
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -69,6 +72,7 @@ def _add(
     preparation: NDArray[np.int8],
     block: NDArray[np.int64],
     window_bins: int,
+    settling: int,
 ) -> None:
     steps, central, quartic, cells, histograms, means = moments
     v, products = np.ones(7), np.ones(6)
@@ -84,19 +88,19 @@ def _add(
                 break
             for i in range(3):
                 v[4 + i] = bloch[record, t + 1, i]
-            weight, window = max(1 - squared, 0.0) ** 4, t // window_bins
+            weight, early, window = max(1 - squared, 0.0) ** 4, int(t < settling), t // window_bins
             x, y, z = _cell(v[1], CELLS), _cell(v[2], CELLS), _cell(v[3], CELLS)
             for i in range(7):
                 for j in range(7):
                     product = v[i] * v[j]
-                    steps[b, window, i, j] += product
-                    central[b, window, i, j] += weight * product
-                    cells[x, y, z, i, j] += product
+                    steps[b, early, window, i, j] += product
+                    central[b, early, window, i, j] += weight * product
+                    cells[x, y, z, i, j] += product * (1 - early)
             for i in range(6):
                 products[i] = v[1 + PAIRS[i, 0]] * v[1 + PAIRS[i, 1]]
             for i in range(6):
                 for j in range(6):
-                    quartic[b, window, i, j] += weight * products[i] * products[j]
+                    quartic[b, early, window, i, j] += weight * products[i] * products[j]
             means[b, state, t, 0] += 1
             means[b, state, t, 1] += (v[3] + v[6]) / 2
             means[b, state, t, 2] += iq[record, t, 0]

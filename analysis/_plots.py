@@ -42,13 +42,15 @@ def drift_map(result: Analysis) -> Figure:
         sums, middle = _prepare_map(result, panel, plane)
         found = sums[:, 0, 4:] / sums[:, :1, 0] - middle
         fitted = middle @ (propagator(result.drift) - np.eye(3)).T
-        scale = max(np.abs(fitted).max(initial=0), 1e-6) * CELLS / 2.4
+        scale = max(np.abs(fitted).max(initial=0), 1e-6) * CELLS / 3.4
         for arrows, colour, width, label in (
-            (fitted, FIT, 0.011, "fit"),
-            (found, DATA, 0.006, "trajectories"),
+            (fitted, "0.65", 0.011, "fit"),
+            (found, DATA, 0.005, "trajectories"),
         ):
             style = {"color": colour, "width": width, "label": label, "scale": scale, "scale_units": "xy"}
-            panel.quiver(*middle.T[list(plane)], *arrows.T[list(plane)], angles="xy", pivot="mid", **style)
+            panel.quiver(
+                *middle.T[list(plane)], *arrows.T[list(plane)], angles="xy", pivot="mid", minshaft=2, **style
+            )
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
 
@@ -66,7 +68,7 @@ def diffusion_map(result: Analysis) -> Figure:
         scale = max(np.trace(result.strength), 1e-9) * CELLS / 2
         found = back @ scatter(sums) @ back.T
         for covariance, colour, width, label in (
-            (fitted, FIT, 0.012, "fit"),
+            (fitted, "0.65", 0.016, "fit"),
             (found, DATA, 0.006, "trajectories"),
         ):
             sizes, directions = np.linalg.eigh(covariance[:, plane][:, :, plane] / count[:, None, None])
@@ -74,7 +76,7 @@ def diffusion_map(result: Analysis) -> Figure:
             style = {"color": colour, "width": width, "label": label, "scale": scale, "scale_units": "xy"}
             headless = {"headlength": 0, "headaxislength": 0, "headwidth": 1}
             panel.quiver(*middle.T[list(plane)], *bars.T, angles="xy", pivot="mid", **style, **headless)
-    if (tilt := result.values.get("tilt_rad")) is not None:
+    if (tilt := result.values.get("tilt_yz_rad")) is not None:
         ends = np.array([-1, 1])
         panels[0].plot(
             ends * np.sin(tilt), ends * np.cos(tilt), "--", color=AXIS_COLOURS[0], lw=1, label="measured axis"
@@ -115,7 +117,13 @@ def windows(result: Analysis) -> Figure:
     found, spec = result.windows, result.run.spec
     time = found["time_s"] * 1e6
     upper.errorbar(
-        time, found["rabi_hz"] / 1e6, found["rabi_error_hz"] / 1e6, fmt="o", ms=4, label="from the drift"
+        time,
+        found["rabi_hz"] / 1e6,
+        found["rabi_error_hz"] / 1e6,
+        fmt="o-",
+        ms=4,
+        lw=0.7,
+        label="from the drift",
     )
     if spec.rabi:
         upper.plot(

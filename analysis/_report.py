@@ -15,7 +15,7 @@ from blochscope.analysis._moments import HISTOGRAM_BINS
 from blochscope.base._files import encode_document, require_unused_folder, write_atomically
 
 ANALYSIS_VERSION = 1
-_FIGURES = {
+FIGURES = {
     "histograms": (
         _plots.histograms,
         "The trajectories at each time. A low efficiency keeps them off the surface.",
@@ -38,8 +38,8 @@ def save_report(result: Analysis, out: str | Path) -> Path:
     """Write a new folder, and return the path of `report.html`."""
     out = Path(out)
     require_unused_folder(out)
-    wanted = [name for name in _FIGURES if name != "windows" or result.windows]
-    figures = {save_figure(_FIGURES[name][0](result), out, name): _FIGURES[name][1] for name in wanted}
+    wanted = [name for name in FIGURES if name != "windows" or result.windows]
+    figures = {save_figure(FIGURES[name][0](result), out, name): FIGURES[name][1] for name in wanted}
     _dataset(result).to_netcdf(out / "analysis.nc", engine="h5netcdf")
     write_atomically(out / "analysis.json", encode_document("analysis", ANALYSIS_VERSION, result.summary()))
     manifest = result.run.manifest

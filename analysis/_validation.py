@@ -40,6 +40,11 @@ class Binned:
         """Of `measured`."""
         return np.sqrt((1 - self.predicted**2) / self.count)
 
+    def well_filled(self) -> "Binned":
+        """For drawing: a bin of a few records shows nothing but noise."""
+        enough = self.count >= 20
+        return Binned(self.predicted[enough], self.measured[enough], self.count[enough])
+
     def rms(self, values: NDArray[np.float64]) -> float | None:
         """Weighted by the count."""
         return float(np.sqrt(np.average(values**2, weights=self.count))) if len(values) else None
@@ -95,12 +100,13 @@ class Validation:
         for (name, part), colour, (upper, lower) in zip(
             self.axes.items(), AXIS_COLOURS, panels.T, strict=True
         ):
+            whole, part = part, part.well_filled()
             error = np.abs(part.predicted - part.measured)
             upper.plot([-1, 1], [-1, 1], "--", color=FIT, lw=1)
             upper.errorbar(part.predicted, part.measured, part.uncertainty, fmt="o", ms=4, color=colour)
             title = (
-                f"ε = {part.rms(error):.3f}, noise floor {part.rms(part.uncertainty):.3f}"
-                if len(error)
+                f"ε = {whole.rms(whole.predicted - whole.measured):.3f}, noise floor {whole.rms(whole.uncertainty):.3f}"
+                if len(whole.count)
                 else ""
             )
             upper.set(ylabel=f"Mean tomography ⟨{name}⟩", ylim=(-1.1, 1.1))

@@ -30,7 +30,8 @@ def any_case(*choices: str) -> BeforeValidator:
     return BeforeValidator(choose)
 
 
-def _canonical(key: object) -> str:
+def canonical(key: object) -> str:
+    """A key in the spelling of its field."""
     return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
@@ -46,7 +47,7 @@ class Settings(BaseModel):
             return data
         matched = {}
         for key, value in data.items():
-            name = _canonical(key)
+            name = canonical(key)
             if name not in cls.model_fields:
                 raise ValueError(f"{str(key)[:60]}: is not a setting; {suggestion(name, cls.model_fields)}")
             if name in matched:
@@ -85,7 +86,7 @@ class Settings(BaseModel):
         """A validated copy with some values replaced; nested ones are named as in `"drive.rabi"`."""
         data = self.to_dict()
         for dotted, value in changes.items():
-            *sections, name = map(_canonical, dotted.split("."))
+            *sections, name = map(canonical, dotted.split("."))
             table = data
             for section in sections:
                 if not isinstance(table.get(section), dict):

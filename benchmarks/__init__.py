@@ -1,0 +1,1 @@
+"""Studies of speed and accuracy. `python -m benchmarks --help` lists them."""

@@ -1,7 +1,5 @@
 """Simulated devices and their records, and the distance of an estimator to the optimum."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from blochscope.models import Estimator, Twin, exact_filter
@@ -41,9 +39,9 @@ def modulated_twin(seed: int = 0) -> Twin:
     return with_unknown_chain(Twin(rabi_hz=0.8e6, profile=tuple(profile)), seed)
 
 
-def probes(twin: Twin, preparations: tuple[str, ...] = ("g",)) -> Iterator[Records]:
+def probes(twin: Twin, spec: RecordSpec = SPEC) -> Records:
     """Fresh records of the full length."""
-    return simulate_records(twin, SPEC, PROBES, seed=999, lengths=[SPEC.bins], preparations=preparations)
+    return next(simulate_records(twin, spec, PROBES, seed=999, lengths=[spec.bins]))
 
 
 def rms(difference: np.ndarray) -> float:
@@ -53,5 +51,5 @@ def rms(difference: np.ndarray) -> float:
 
 def distance(model: Estimator, twin: Twin) -> float:
     """To the exact filter of the true twin."""
-    records = next(probes(twin))
-    return rms(model.predict(records) - exact_filter(twin, SPEC).predict(records))
+    records = probes(twin, model.card.validity.spec)
+    return rms(model.predict(records) - exact_filter(twin, records.spec).predict(records))

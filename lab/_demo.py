@@ -36,7 +36,7 @@ def run_demo(
     out: str | Path,
     *,
     shots: int = 100_000,
-    effort: float = 0.4,
+    effort: float = 0.5,
     on_progress: Callable[[TrainingProgress], None] | None = None,
 ) -> dict[str, Any]:
     """Acquire on the simulated rack, train an LSTM, and stream fresh shots through its ONNX export."""

@@ -24,7 +24,7 @@ from blochscope.models._training_set import TrainingSet, write_training_set
 from blochscope.models._twin_fit import fit_twin
 from blochscope.records import Run
 
-_TEACHING_STEPS, _PAPER_EPOCHS, _REFINING_EPOCHS = 4000, 15, 8
+_TEACHING_STEPS, _PAPER_EPOCHS, _REFINING_EPOCHS = 1500, 15, 8
 _EXPORT_TOLERANCE = 1e-3
 
 

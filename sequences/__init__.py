@@ -7,8 +7,8 @@ from blochscope.sequences._experiment import (
     Experiment,
     HealthLimits,
     Measurement,
-    load_experiment,
 )
+from blochscope.sequences._experiment_file import load_experiment, save_experiment
 from blochscope.sequences._pulses import Pulse, Schedule, Shot
 from blochscope.sequences._tuning import Mixer, Tuning
 from blochscope.sequences._weak_measurement import schedule_experiment
@@ -26,5 +26,6 @@ __all__ = [
     "Shot",
     "Tuning",
     "load_experiment",
+    "save_experiment",
     "schedule_experiment",
 ]

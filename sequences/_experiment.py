@@ -1,6 +1,5 @@
 """An experiment as validated data, in physical terms."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -9,7 +8,6 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from blochscope.base._settings import Settings, any_case
 from blochscope.base._states import AXES, PREPARATIONS
-from blochscope.base._text import parse_toml, read_text
 from blochscope.base._units import Hertz, Radians, Seconds, format_quantity, parse_quantity
 from blochscope.sequences._pulses import GRID_NS, MAX_SHOTS_IN_CYCLE, nanoseconds
 
@@ -173,8 +171,3 @@ class Experiment(Settings):
         longest = self.durations.longest
         rabi = self.drive.rabi_at((np.arange(nanoseconds(longest)) + 0.5) * 1e-9, longest)
         return rabi.reshape(-1, nanoseconds(self.measurement.bin)).mean(axis=1)
-
-
-def load_experiment(path: str | Path) -> Experiment:
-    """Read and validate an experiment file."""
-    return Experiment.from_dict(parse_toml(read_text(Path(path)), str(path)), str(path))

@@ -1,6 +1,7 @@
 """Pulses as the I and Q voltages at the intermediate frequency that an AWG plays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -35,7 +36,7 @@ class Track:
             volts[:, start : start + self.waves[wave].shape[1]] = self.waves[wave]
         return volts
 
-    @property
+    @cached_property
     def peak(self) -> float:
         """The greatest voltage on either channel, with its offset."""
         offsets = np.array([[self.mixer.offset_i], [self.mixer.offset_q]])

@@ -1,0 +1,16 @@
+"""The Qt window. Nothing here imports Qt until `open_window` has checked that it can."""
+
+from pathlib import Path
+from typing import Any
+
+from blochscope.app._window._system_libraries import require_qt
+
+
+def open_window(station: str, folder: Path | None, *, demo: bool = False) -> dict[str, Any]:
+    """Show the window until it is closed. Without a `folder`, the data go when it does."""
+    import onnxruntime  # noqa: F401  On Windows its DLLs fail to load after Qt's.
+
+    require_qt()
+    from blochscope.app._window._application import run_application
+
+    return run_application(station, folder, demo=demo)

@@ -1,0 +1,37 @@
+"""The process around the window: signals, uncaught errors and the event loop."""
+
+import gc
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import QSettings, QTimer
+from PyQt6.QtWidgets import QApplication
+
+from blochscope.app._terminal import stopping_gently
+from blochscope.app._window._main_window import MainWindow
+
+
+def prepare_process() -> None:
+    """Keep other threads, and collections of the imported modules' objects, from stalling the GUI thread."""
+    sys.setswitchinterval(0.001)
+    gc.freeze()
+
+
+def run_application(station: str, folder: Path | None, *, demo: bool) -> dict[str, Any]:
+    """Returns what the window has shown."""
+    application = QApplication.instance() or QApplication(["blochscope"])
+    with ExitStack() as ending:
+        folder = folder or Path(ending.enter_context(tempfile.TemporaryDirectory(prefix="blochscope-demo-")))
+        settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "blochscope", "window")
+        window = MainWindow(station, folder, settings, demo=demo)
+        ending.callback(window.desk.shut_down)
+        ending.callback(setattr, sys, "excepthook", sys.excepthook)
+        sys.excepthook = lambda _, error, __: window.desk.report(error)  # PyQt would abort instead.
+        ending.enter_context(stopping_gently(lambda: QTimer.singleShot(0, window.close)))
+        window.show()
+        prepare_process()
+        application.exec()
+        return {"trajectories_shown": window.live.shown}

@@ -1,0 +1,264 @@
+"""The window: docked panels, the controls that are always in reach, and the clock that redraws them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import QByteArray, QSettings, Qt, QTimer
+from PyQt6.QtGui import QAction
+from PyQt6.QtWidgets import QDockWidget, QMainWindow, QMenuBar, QStatusBar, QTabWidget, QToolBar, QWidget
+
+from blochscope.app._window._analyse_panel import AnalysePanel
+from blochscope.app._window._calibrate_panel import CalibratePanel
+from blochscope.app._window._demo_panel import DemoPanel
+from blochscope.app._window._desk import RACK_JOBS, Desk
+from blochscope.app._window._experiment_panel import ExperimentPanel
+from blochscope.app._window._live_panel import LivePanel
+from blochscope.app._window._log_panel import LogPanel
+from blochscope.app._window._rack_panel import RackPanel
+from blochscope.app._window._runs_panel import RunsPanel
+from blochscope.app._window._theme import ALARM, CALM, CAUTION, apply_theme
+from blochscope.app._window._train_panel import TrainPanel
+from blochscope.app._window._trust_panel import TrustPanel
+from blochscope.app._window._widgets import button, column, label, row
+from blochscope.lab._templates import TEMPLATES
+from blochscope.sequences import load_experiment
+
+LAYOUT_VERSION = 1
+FRAME_MS, STATUS_MS = 30, 250
+_Area = Qt.DockWidgetArea
+
+
+class MainWindow(QMainWindow):
+    """Closing it seals the run and turns the outputs off. `settings` keeps the layout and the theme."""
+
+    def __init__(self, station: str, folder: Path, settings: QSettings, *, demo: bool = False) -> None:
+        super().__init__()
+        self._settings, self._group = settings, "demo" if demo else "gui"
+        dark = settings.value("dark", False, bool)
+        apply_theme(dark)
+        self.desk = desk = Desk(station, folder)
+        self.log = LogPanel(desk)
+        self.experiment = ExperimentPanel(desk, load_experiment(TEMPLATES / "experiment.toml"))
+        self.rack, self.runs = RackPanel(desk), RunsPanel(desk)
+        self.live, self.trust, self.train = LivePanel(desk), TrustPanel(desk), TrainPanel(desk)
+        self.calibrate, self.analyse = CalibratePanel(desk), AnalysePanel(desk)
+        self.demo = DemoPanel(desk) if demo else None
+        self.docks: dict[str, QDockWidget] = {}
+        self._menus = QMenuBar()
+        self.setMenuBar(self._menus)
+        self._add_docks()
+        self._add_controls(dark)
+        self._restore()
+        desk.failed.connect(self._show_error)
+        desk.changed.connect(self._refresh)
+        self._timers = [self._every(FRAME_MS, self._frame), self._every(STATUS_MS, self._refresh)]
+        self._refresh()
+        if demo or station.lower() == "sim":
+            desk.connect_rack()
+        else:
+            self.docks["Rack"].raise_()
+
+    def _add_docks(self) -> None:
+        side: dict[str, QWidget] = {"Demo": self.demo} if self.demo else {}
+        side |= {"Experiment": self.experiment, "Rack": self.rack, "Runs": self.runs}
+        main = {
+            "Live": self.live,
+            "Trust": self.trust,
+            "Train": self.train,
+            "Calibrate": self.calibrate,
+            "Analyse": self.analyse,
+        }
+        self.setTabPosition(_Area.AllDockWidgetAreas, QTabWidget.TabPosition.North)
+        self.setDockNestingEnabled(True)
+        areas = (_Area.LeftDockWidgetArea, _Area.RightDockWidgetArea, _Area.BottomDockWidgetArea)
+        for area, panels in zip(areas, (side, main, {"Log": self.log}), strict=True):
+            first = next(iter(panels))
+            for title, panel in panels.items():
+                dock = self.docks[title] = QDockWidget(title)
+                dock.setObjectName(title)
+                dock.setWidget(panel)
+                if layout := panel.layout():
+                    layout.setContentsMargins(4, 4, 4, 4)
+                self.addDockWidget(area, dock)
+                if title != first:
+                    self.tabifyDockWidget(self.docks[first], dock)
+            self.docks[first].raise_()
+        self.resize(1366, 768)
+        self.resizeDocks(
+            [self.docks[next(iter(side))], self.docks["Live"]], [360, 1000], Qt.Orientation.Horizontal
+        )
+        self.resizeDocks([self.docks["Live"], self.docks["Log"]], [640, 70], Qt.Orientation.Vertical)
+
+    def _add_controls(self, dark: bool) -> None:
+        desk, menus = self.desk, {name: self._menus.addMenu(f"&{name}") for name in ("File", "Run", "View")}
+
+        def action(menu: str, text: str, keys: str, tip: str, do: Callable[[], object]) -> QAction:
+            made = QAction(text, self)
+            made.setShortcut(keys)
+            made.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
+            made.setToolTip(f"{tip} ({keys})")
+            made.triggered.connect(lambda: do())
+            if holder := menus[menu]:
+                holder.addAction(made)
+            return made
+
+        action("File", "Open experiment…", "Ctrl+O", "Read an experiment file", self.experiment.open)
+        action("File", "Save experiment…", "Ctrl+S", "Write an experiment file", self.experiment.save)
+        action("File", "Quit", "Ctrl+Q", "Seal the run, turn the outputs off and close", self.close)
+        self.start = action(
+            "Run", "Start", "F5", "Take the queue, or else the experiment in the form", self._start
+        )
+        self.pause = action("Run", "Pause", "F6", "Silence the AWG, or go on", self._pause)
+        self.pause.setCheckable(True)
+        self.stop = action(
+            "Run", "Stop", "F7", "End the run, calibration or replay; its data stay", desk.stop_rack
+        )
+        action("Run", "All outputs off", "F12", "Turn everything off now", desk.outputs_off)
+        action("View", "Freeze the display", "F", "Inspect one shot", self.live.freeze.toggle)
+        self.dark = action(
+            "View", "Dark theme", "Ctrl+D", "Or light", lambda: apply_theme(self.dark.isChecked())
+        )
+        self.dark.setCheckable(True)
+        self.dark.setChecked(dark)
+        action(
+            "View",
+            "Reset the layout",
+            "Ctrl+0",
+            "Put the panels back",
+            lambda: self.restoreState(self._first_layout),
+        )
+        for number, title in enumerate([title for title in self.docks if title != "Log"], 1):
+            action(
+                "View", title, f"Ctrl+{number}", "Show this panel", lambda title=title: self.show_panel(title)
+            )  # type: ignore[misc]
+        action("View", "Log", "Ctrl+L", "Show the log", lambda: self.show_panel("Log"))
+
+        self.badge, self.warning, self.error, self.counts = (
+            label(),
+            label(wrap=True),
+            label(wrap=True),
+            label(),
+        )
+        self.warning.setStyleSheet(CAUTION)
+        self.error.setStyleSheet(ALARM)
+        self.dismiss = button("Dismiss", "The message stays in the log.", lambda: self._show_error(""))
+        self.off = button(
+            "All outputs off", "Stop, and turn off the AWG, both LOs and the pump (F12).", desk.outputs_off
+        )
+        self.off.setStyleSheet(ALARM)
+        messages = QWidget()
+        messages.setLayout(
+            layout := row(
+                self.badge, (column(self.warning, row((self.error, 1), self.dismiss)), 100), None, self.off
+            )
+        )
+        layout.setContentsMargins(8, 0, 0, 0)
+        bar = QToolBar("Controls")
+        bar.setObjectName("Controls")
+        bar.setMovable(False)
+        if toggle := bar.toggleViewAction():
+            toggle.setVisible(False)  # The way to turn everything off must never be hidden.
+        bar.addActions([self.start, self.pause, self.stop])
+        bar.addWidget(messages)
+        self.addToolBar(bar)
+        status = QStatusBar()
+        status.addWidget(self.counts, 1)
+        self.setStatusBar(status)
+        self._show_error("")
+
+    def _restore(self) -> None:
+        self._first_layout = self.saveState()
+        self.restoreGeometry(self._settings.value(f"{self._group}/geometry", QByteArray(), QByteArray))
+        self.restoreState(
+            self._settings.value(f"{self._group}/layout", QByteArray(), QByteArray), LAYOUT_VERSION
+        )
+
+    def show_panel(self, title: str) -> None:
+        """Bring a panel to the front, even if it was closed."""
+        self.docks[title].show()
+        self.docks[title].raise_()
+        self._refresh()
+
+    def _every(self, milliseconds: int, action: Callable[[], None]) -> QTimer:
+        timer = QTimer(self)
+        timer.setTimerType(Qt.TimerType.PreciseTimer)
+        timer.timeout.connect(action)
+        timer.start(milliseconds)
+        return timer
+
+    def _start(self) -> None:
+        queue = self.desk.queue
+        self.desk.acquire(queue[0] if queue else self.experiment.experiment)
+        del queue[:1]
+        self._show_error("")
+
+    def _pause(self) -> None:
+        if live := self.desk.live:
+            (live.acquisition.pause if self.pause.isChecked() else live.acquisition.resume)()
+
+    def _show_error(self, message: str) -> None:
+        self.error.setText(message[:400])
+        self.error.setVisible(bool(message))
+        self.dismiss.setVisible(bool(message))
+
+    def _frame(self) -> None:
+        if not self.live.visibleRegion().isEmpty():
+            self.live.refresh()
+
+    def _refresh(self) -> None:
+        desk = self.desk
+        for panel in (
+            self.experiment,
+            self.rack,
+            self.runs,
+            self.trust,
+            self.train,
+            self.calibrate,
+            self.analyse,
+        ):
+            panel.refresh()
+        kind = {None: "NO RACK", True: "SIMULATED RACK", False: "REAL RACK"}[desk.simulated]
+        if (
+            text := kind + ("" if desk.rack or desk.simulated is None else ", not connected")
+        ) != self.badge.text():
+            self.badge.setText(text)
+            self.badge.setStyleSheet(CAUTION + "font-weight: bold;" if desk.simulated is False else CALM)
+            self.setWindowTitle(f"blochscope: {text.lower()}")
+        acquiring = desk.busy("acquiring")
+        self.start.setEnabled(bool(desk.rack) and not desk.busy(*RACK_JOBS, "replaying"))
+        self.stop.setEnabled(desk.busy("acquiring", "calibrating", "replaying"))
+        self.pause.setEnabled(acquiring)
+        self.pause.setChecked(self.pause.isChecked() and acquiring)
+        validation = desk.follower.validation
+        warnings = desk.live.warnings if desk.live else validation.warnings if validation else []
+        self.warning.setText("Warning: " + "; ".join(warnings[:2]) + "." if warnings else "")
+        self.warning.setVisible(bool(warnings) and desk.busy("acquiring", "replaying"))
+        self.counts.setText(self._status())
+
+    def _status(self) -> str:
+        desk = self.desk
+        doing = [
+            name
+            for name in ("connecting", "calibrating", "replaying", "training", "analysing")
+            if desk.busy(name)
+        ]
+        if not desk.live:
+            return ", ".join(doing or ["starting" if desk.busy("acquiring") else "idle"]).capitalize()
+        now = desk.live.acquisition.progress
+        return (
+            f"{', '.join([now.state, *doing]).capitalize()}     Shots: {now.shots:,} of {now.target:,}"
+            f"     Kept: {now.kept:,} ({now.kept / max(now.shots, 1):.1%})     Rate: {now.rate:,.0f} shots/s"
+        )
+
+    def closeEvent(self, event: Any) -> None:
+        for timer in self._timers:
+            timer.stop()
+        self.desk.shut_down()
+        self.log.detach()
+        self._settings.setValue("version", LAYOUT_VERSION)
+        self._settings.setValue("dark", self.dark.isChecked())
+        self._settings.setValue(f"{self._group}/geometry", self.saveGeometry())
+        self._settings.setValue(f"{self._group}/layout", self.saveState(LAYOUT_VERSION))
+        self._settings.sync()
+        event.accept()

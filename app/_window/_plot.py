@@ -1,0 +1,125 @@
+"""A plot with labelled axes that follows the theme and can be exported."""
+
+from html import escape
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QEvent, QRectF, Qt
+
+from blochscope.app._window._export import offer_export
+from blochscope.app._window._theme import paper_and_ink
+
+_STYLES = {"-": Qt.PenStyle.SolidLine, "--": Qt.PenStyle.DashLine, ":": Qt.PenStyle.DotLine}
+
+
+class Plot(pg.PlotWidget):
+    """Curves are known by name, and drawing one again replaces it."""
+
+    def __init__(
+        self, x_label: str, y_label: str, tip: str, *, legend: bool = False, title: str = ""
+    ) -> None:
+        super().__init__(enableMenu=False)
+        self.curves: dict[str, Any] = {}
+        self._inked: dict[str, str] = {}
+        self._image: Any = None
+        self._bar: Any = None
+        self._map: dict[str, Any] = {}
+        self._title, self._labels = title, (x_label, y_label)
+        self._legend = self.addLegend(offset=(-4, 2), colCount=4, verSpacing=-6) if legend else None
+        self.setToolTip(f"{tip}\nDrag or scroll to zoom; right-click to export.")
+        self.setMinimumSize(150, 70)
+        for side in ("left", "bottom"):
+            self.getAxis(side).enableAutoSIPrefix(False)
+        self.plotItem.layout.setContentsMargins(2, 6, 10, 2)
+        offer_export(self, self.columns)
+        self._restyle()
+
+    def label_axes(self, x_label: str, y_label: str) -> None:
+        """Each with its unit."""
+        if (x_label, y_label) != self._labels:
+            self._labels = (x_label, y_label)
+            self._restyle()
+
+    def draw(self, name: str, x: Any, y: Any, colour: str = "", style: str = "-", width: float = 1) -> None:
+        """`style` is `-`, `--`, `:`, or `o` for points. Without a `colour`, the curve has that of the text."""
+        if name not in self.curves:
+            if style == "o":
+                self.curves[name] = pg.ScatterPlotItem(pen=None, brush=colour, size=width)
+            else:
+                self.curves[name] = pg.PlotCurveItem(pen=self._pen(colour, style, width), connect="finite")
+                self._inked |= {} if colour else {name: style}
+            self.addItem(self.curves[name])
+            if self._legend is not None and not name.endswith(", fit"):
+                self._legend.addItem(self.curves[name], escape(name))
+        self.curves[name].setData(x=np.asarray(x, float), y=np.asarray(y, float))
+
+    def erase(self, *names: str) -> None:
+        """Those curves, or all that the plot shows."""
+        for name in [name for name in names or self.curves if name in self.curves]:
+            self._inked.pop(name, None)
+            self.removeItem(self.curves.pop(name))
+        if not names and self._image is not None:
+            self._map = {}
+            self._image.clear()
+            self._bar.hide()
+
+    def draw_map(self, x: Any, y: Any, values: Any, label: str, levels: tuple[float, float]) -> None:
+        """`values[y, x]` on an even grid, with a colour bar."""
+        if self._image is None:
+            self._image = pg.ImageItem(axisOrder="row-major")
+            self._image.setZValue(-1)
+            self.addItem(self._image)
+            self._bar = pg.ColorBarItem(colorMap="viridis", interactive=False, width=8, colorMapMenu=False)
+            self._bar.setImageItem(self._image, insert_in=self.plotItem)
+            self._bar.axis.setWidth(26)
+        fresh = label not in self._map
+        self._map = {
+            self._labels[0]: np.tile(x, len(y)),
+            self._labels[1]: np.repeat(y, len(x)),
+            label: values,
+        }
+        self._image.setImage(values, levels=levels)
+        dx, dy = (np.ptp(edge) / max(len(edge) - 1, 1) for edge in (x, y))
+        self._image.setRect(QRectF(x[0] - dx / 2, y[0] - dy / 2, dx * len(x), dy * len(y)))
+        if fresh:
+            self._bar.setLevels(levels)
+            self._bar.show()
+            self._restyle()
+
+    def columns(self) -> dict[str, Any]:
+        """All that is drawn."""
+        return self._map | {
+            f"{name}: {label or 'Time (µs)'}": values
+            for name, curve in self.curves.items()
+            for label, values in zip(self._labels, curve.getData(), strict=True)
+        }
+
+    def changeEvent(self, event: QEvent) -> None:
+        if event.type() == QEvent.Type.PaletteChange and "_labels" in vars(self):
+            self._restyle()
+        super().changeEvent(event)
+
+    def _pen(self, colour: str, style: str, width: float = 1) -> Any:
+        return pg.mkPen(colour or paper_and_ink()[1], width=width, style=_STYLES[style])
+
+    def _restyle(self) -> None:
+        paper, ink = paper_and_ink()
+        self.setBackground(paper)
+        axes = {self.getAxis("bottom"): self._labels[0], self.getAxis("left"): self._labels[1]}
+        if self._map:
+            axes |= {self._bar.getAxis("left"): list(self._map)[-1], self._bar.axis: ""}
+        for axis, text in axes.items():
+            axis.setPen(ink)
+            axis.setTextPen(ink)
+            axis.setLabel(escape(text) or None, color=ink.name())
+        if self._title:
+            self.setTitle(self._title, color=ink.name(), size="9pt")
+        if self._legend is not None:
+            paper.setAlpha(200)
+            self._legend.setBrush(paper)
+            self._legend.setLabelTextColor(ink)
+            for _, entry in self._legend.items:
+                entry.setText(entry.text, color=ink)
+        for name, style in self._inked.items():
+            self.curves[name].setPen(self._pen("", style))

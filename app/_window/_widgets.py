@@ -1,0 +1,115 @@
+"""Small parts that the panels share."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import (
+    QBoxLayout,
+    QComboBox,
+    QFileDialog,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QPushButton,
+    QTreeWidget,
+    QTreeWidgetItem,
+    QVBoxLayout,
+    QWidget,
+)
+
+Part = QWidget | QLayout | str | tuple[QWidget | QLayout, int] | None
+"""A text becomes a label, a pair gives the stretch, and None is a gap that stretches."""
+
+
+def label(text: str = "", *, wrap: bool = False) -> QLabel:
+    """One that never takes its text for HTML."""
+    widget = QLabel(text)
+    widget.setTextFormat(Qt.TextFormat.PlainText)
+    widget.setWordWrap(wrap)
+    return widget
+
+
+def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
+    """With its tooltip."""
+    widget = QPushButton(text)
+    widget.setToolTip(tip)
+    widget.clicked.connect(lambda: action())
+    return widget
+
+
+def choice(items: Iterable[str], tip: str) -> QComboBox:
+    """A drop-down list that does not grow with its longest item."""
+    widget = QComboBox()
+    widget.addItems(items)
+    widget.setToolTip(tip)
+    widget.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    widget.setMinimumContentsLength(max((len(widget.itemText(i)) for i in range(widget.count())), default=14))
+    return widget
+
+
+def _filled(layout: QBoxLayout, parts: Iterable[Part]) -> QBoxLayout:
+    layout.setSpacing(4)
+    for part in parts:
+        item, stretch = part if isinstance(part, tuple) else (part, 0)
+        if item is None:
+            layout.addStretch(1)
+        elif isinstance(item, QLayout):
+            layout.addLayout(item, stretch)
+        else:
+            layout.addWidget(label(item) if isinstance(item, str) else item, stretch)
+    return layout
+
+
+def row(*parts: Part) -> QBoxLayout:
+    """Side by side."""
+    return _filled(QHBoxLayout(), parts)
+
+
+def column(*parts: Part) -> QBoxLayout:
+    """One above another."""
+    return _filled(QVBoxLayout(), parts)
+
+
+class Table(QTreeWidget):
+    """Rows of text."""
+
+    def __init__(self, *headings: str) -> None:
+        super().__init__()
+        self.setHeaderLabels(headings)
+        self.setRootIsDecorated(False)
+        self.setAlternatingRowColors(True)
+        self.rows: list[Sequence[str]] = []
+
+    def fill(self, rows: Iterable[Sequence[str]]) -> None:
+        """The selection and the scrolling stay, if the number of rows does."""
+        if (rows := list(rows)) == self.rows:
+            return
+        if len(rows) != len(self.rows):
+            self.clear()
+            self.addTopLevelItems([QTreeWidgetItem() for _ in rows])
+        self.rows = rows
+        for index, cells in enumerate(rows):
+            for place, text in enumerate(cells):
+                if item := self.topLevelItem(index):
+                    item.setText(place, text)
+        for place in range(self.columnCount()):
+            self.resizeColumnToContents(place)
+
+    @property
+    def chosen(self) -> int | None:
+        """The selected row."""
+        return next((index.row() for index in self.selectedIndexes()), None)
+
+
+def ask_path(
+    parent: QWidget, title: str, start: Path, kinds: str = "", *, saving: bool = False
+) -> Path | None:
+    """A file of those `kinds`, or without any, a folder."""
+    if not kinds:
+        name = QFileDialog.getExistingDirectory(parent, title, str(start))
+    else:
+        name, _ = (QFileDialog.getSaveFileName if saving else QFileDialog.getOpenFileName)(
+            parent, title, str(start), kinds
+        )
+    return Path(name) if name else None

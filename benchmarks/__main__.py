@@ -1,0 +1,58 @@
+"""Run the benchmarks, and print their tables as Markdown."""
+
+import argparse
+import importlib
+import logging
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.workshop import Workshop
+
+STUDIES = {
+    "speed": "speed.stages",
+    "starvation": "scaling.starvation",
+    "scaling": "scaling.tenfold",
+    "accuracy": "accuracy.main_rows",
+    "paper-recipe": "accuracy.paper_recipe",
+    "devices": "accuracy.random_devices",
+    "reference-data": "accuracy.reference_data",
+    "mismatch": "mismatch.unmodelled_data",
+    "drives": "physics.across_drives",
+    "modulation": "physics.hidden_modulation",
+    "coverage": "physics.coverage",
+    "bring-up": "bring_up.unknown_devices",
+    "window": "window.frames_and_memory",
+    "learning": "window.learning",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "studies", nargs="*", metavar="STUDY", help=f"All by default; or of: {', '.join(STUDIES)}"
+    )
+    parser.add_argument(
+        "--work", type=Path, help="Keep runs, models and figures here, and reuse what is there."
+    )
+    parser.add_argument("--threads", type=int, help="For training; all cores by default.")
+    parser.add_argument(
+        "--data", type=Path, default=Path("../shared/data"), help="The reference data, if any."
+    )
+    options = parser.parse_args()
+    if unknown := set(options.studies) - set(STUDIES):
+        parser.error(f"no such study: {', '.join(unknown)}")
+    logging.getLogger("blochscope").addHandler(logging.NullHandler())
+    with tempfile.TemporaryDirectory() as scratch:
+        shop = Workshop(options.work or Path(scratch), options.threads, options.data)
+        for name in options.studies or STUDIES:
+            module, function = STUDIES[name].split(".")
+            print(f"\n## {name}\n", flush=True)
+            began = time.perf_counter()
+            for line in getattr(importlib.import_module(f"benchmarks.{module}"), function)(shop):
+                print(line if isinstance(line, str) else f"| {' | '.join(map(str, line))} |", flush=True)
+            print(f"\n({time.perf_counter() - began:.0f} s)", flush=True)
+
+
+if __name__ == "__main__":
+    main()
