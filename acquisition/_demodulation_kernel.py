@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 LANES = 8
 
 
-@intrinsic
+_intrinsic: Any = intrinsic  # Its stub keeps the first argument, which callers do not pass.
+
+
+@_intrinsic
 def _weighted_sum(_: Any, codes: Any, i: Any, q: Any, stride: Any, table: Any, row: Any, rows: Any) -> Any:
     """Σ of `LANES` codes from `i` and as many from `q`, `stride` on each time, times rows of `table`.
 

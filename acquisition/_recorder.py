@@ -76,7 +76,11 @@ class Recorder:
         iq, herald, readout = (
             points[:, part, None].view(np.float32) for part in (plan.record, plan.herald, plan.readout)
         )
-        extras = {"herald": herald, "readout": readout, "trigger": buffer.first_trigger + rows}
+        extras: dict[str, Any] = {
+            "herald": herald,
+            "readout": readout,
+            "trigger": buffer.first_trigger + rows,
+        }
         labels = (schedule.length[place], schedule.preparation[place], schedule.axis[place])
         records = Records(self._storage.writer.spec, iq, *labels, outcome, kept, extras)
         if not self._waiting:

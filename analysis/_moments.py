@@ -1,6 +1,6 @@
 """Sums over trajectories, from which every fit and figure follows. Their size does not grow with the run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -15,7 +15,7 @@ SETTLING = 1e-6
 CELLS, HISTOGRAM_BINS = 16, 100
 PAIRS = np.array([(0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)])
 
-Sums = NDArray[np.float64]
+Sums = NDArray[Any]
 
 
 class Moments(NamedTuple):

@@ -182,7 +182,7 @@ def _mean(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def _setting(records: Records) -> NDArray[np.int32]:
-    return (records.length * len(PREPARATIONS) + records.preparation) * 3 + records.axis
+    return ((records.length * len(PREPARATIONS) + records.preparation) * 3 + records.axis).astype(np.int32)
 
 
 def _survey(model: Estimator, run: Run) -> tuple[bool, NDArray[np.float64]]:

@@ -1,6 +1,7 @@
 """Telling two or three levels apart in single shots of any scale, rotation or number of quadratures."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,16 @@ _FITTED_SHOTS = 50_000
 
 @dataclass(frozen=True)
 class Classifier:
-    """One Gaussian cloud for each level, all of one shape. A prepared state is a mixture of them, as it may decay."""
+    """Gaussian clouds of one shape: one for each level, and some on the way between two, for a decay mid-readout.
+
+    A prepared state is a mixture of them.
+    """
 
     centres: Array
     """(level, quadrature)."""
     whitening: Array
     mixtures: Array
-    """(prepared state, level)."""
+    """(prepared state, cloud); the first clouds are the levels."""
 
     @staticmethod
     def fit(shots: Array) -> "Classifier":
@@ -31,24 +35,27 @@ class Classifier:
         shots = shots[:, :: shots.shape[1] // _FITTED_SHOTS + 1]
         levels, centres = len(shots), np.median(shots, axis=1)
         residuals = (shots - centres[:, None]).reshape(-1, shots.shape[2])
+        blends = _blends(levels)
         model = Classifier(
-            centres, _whitening(residuals.T @ residuals / len(residuals)), np.eye(levels) + 0.05
+            centres, _whitening(residuals.T @ residuals / len(residuals)), np.eye(levels, len(blends)) + 0.01
         )
-        for _ in range(15):
+        middle = centres.mean(axis=0)
+        points = shots.reshape(-1, shots.shape[2]) - middle
+        for _ in range(20):
             share = model._densities(shots) * model.mixtures[:, None] + 1e-300
             share /= share.sum(axis=2, keepdims=True)
-            flat, points = share.reshape(-1, levels), shots.reshape(-1, shots.shape[2])
-            centres = flat.T @ points / flat.sum(axis=0)[:, None]
-            spread = sum(((points - c).T * w) @ (points - c) for c, w in zip(centres, flat.T, strict=True))
-            model = Classifier(centres, _whitening(np.asarray(spread) / len(points)), share.mean(axis=1))
+            flat = share.reshape(-1, len(blends))
+            sums, overlap = blends.T @ (flat.T @ points), blends.T * flat.sum(axis=0) @ blends
+            centres = np.linalg.solve(overlap, sums)
+            spread = (points.T @ points - centres.T @ sums) / len(points)
+            model = Classifier(centres + middle, _whitening(spread), share.mean(axis=1))
         return model
 
     def _densities(self, points: Array) -> Array:
-        """(…, level), up to a factor for each point."""
-        centres = (self.centres - self.centres.mean(axis=0)) @ self.whitening
-        scores = (points - self.centres.mean(axis=0)) @ self.whitening @ centres.T - (centres**2).sum(
-            axis=1
-        ) / 2
+        """(…, cloud), up to a factor for each point."""
+        middle = self.centres.mean(axis=0)
+        centres = _blends(len(self.centres)) @ (self.centres - middle) @ self.whitening
+        scores = (points - middle) @ self.whitening @ centres.T - (centres**2).sum(axis=1) / 2
         return np.exp(scores - scores.max(axis=-1, keepdims=True))
 
     def assign(self, points: Array) -> Array:
@@ -59,6 +66,12 @@ class Classifier:
     def contrast(self) -> float:
         """From g to e, in standard deviations."""
         return float(np.linalg.norm((self.centres[1] - self.centres[0]) @ self.whitening))
+
+
+def _blends(levels: int) -> Array:
+    """(cloud, level): the share of each level's centre in each cloud's."""
+    pure = np.eye(levels)
+    return np.array([*pure, *((one + other) / 2 for one, other in combinations(pure, 2))])
 
 
 def _whitening(covariance: Array) -> Array:
@@ -98,7 +111,7 @@ def assess_shots(shots: Array) -> dict[str, Any]:
 def clouds_plot(shots: Array, unit: str = "") -> Plot:
     """Some shots of each state; of one quadrature, histograms."""
     if shots.shape[2] == 1:
-        edges = np.linspace(*np.quantile(shots, [0.001, 0.999]), 81)
+        edges = np.linspace(np.quantile(shots, 0.001), np.quantile(shots, 0.999), 81)
         counts = [np.histogram(state, edges)[0] for state in shots]
         return Plot(
             "Signal",

@@ -142,7 +142,7 @@ def ramsey(bench: Bench) -> Finding:
     failure = doubt(fit, "the qubit's frequency", frequency, 5e3)
     if not 0.6 < fit.values[2] < 1.4:
         failure = "no Ramsey fringe shows; the qubit may be absent, or more than 2 MHz from where it was"
-    plot = coherence_plot(time, found, lambda at: model(*fit.values[:3], at=at))
+    plot = coherence_plot(time, found, lambda at: model(fit.values[0], fit.values[1], fit.values[2], at))
     return Finding(plot, measured, {"qubit_frequency": round(frequency.value, -1)}, failure=failure)
 
 

@@ -54,7 +54,7 @@ def _ramsey_under_tone(bench: Bench, amplitude: float, delays: Array, repeats: i
         return size * np.exp(photons * exponent(at) - (2j * np.pi * detuning + natural) * at)
 
     fit = fit_curve(model, found, sigma, [(photons, 0, 1) for photons in np.geomspace(0.005, 10, 40)])
-    return fit, coherence_plot(time, found, lambda at: model(*fit.values[:3], at=at))
+    return fit, coherence_plot(time, found, lambda at: model(fit.values[0], fit.values[1], fit.values[2], at))
 
 
 def _separation_rate(bench: Bench, amplitude: float) -> Measured:

@@ -122,7 +122,7 @@ class StationConfig(Settings):
         # `simulated:` with nothing under it must never be taken for the bench.
         if not isinstance(data, dict):
             return data
-        switch = {None: {}, True: {}, False: None}
+        switch: dict[bool | None, Any] = {None: {}, True: {}, False: None}
         return {
             key: switch[value]
             if str(key).strip().lower() == "simulated" and isinstance(value, bool | None)

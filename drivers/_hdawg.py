@@ -12,7 +12,7 @@ from blochscope.base import InputError, InstrumentError
 from blochscope.drivers._awg import UploadError
 from blochscope.drivers._config import Wiring
 from blochscope.drivers._seqc import sequencer_program
-from blochscope.sequences._pulses import Line
+from blochscope.sequences._pulses import LINES, Line
 from blochscope.sequences._waveforms import MARKER_NS, Track, Waveforms
 
 _CLOCK, _DIVIDER = 2e9, 1  # 2 GS/s halved: a direct clock of 1 GS/s is not documented.
@@ -61,9 +61,7 @@ class HDAWGPlayer:
         self._device = getattr(instrument, "device", instrument)._tk_object
         self._external_reference = wiring.reference == "external"
         self._cores: dict[Line, int] = {}
-        for line, (i, q) in zip(
-            ("qubit", "readout"), (wiring.qubit_channels, wiring.readout_channels), strict=True
-        ):
+        for line, (i, q) in zip(LINES, (wiring.qubit_channels, wiring.readout_channels), strict=True):
             if i % 2 == 0 or q != i + 1 or q > 2 * len(self._device.awgs):
                 raise InputError(
                     f"wiring.{line}_channels: an HDAWG core plays [1, 2], [3, 4], [5, 6] or [7, 8], not [{i}, {q}]."
@@ -90,10 +88,7 @@ class HDAWGPlayer:
     def start(self) -> None:
         for channel in self._channels():
             self._set(self._device.sigouts[channel].on, 1)
-        for line in (
-            "qubit",
-            "readout",
-        ):  # The qubit's core must be waiting before the other gives the start.
+        for line in LINES:  # The qubit's core must be waiting before the readout's gives the start.
             self._device.awgs[self._cores[line]].enable_sequencer(single=True)
 
     def stop(self) -> None:
@@ -158,7 +153,7 @@ class HDAWGPlayer:
         for index in memory:
             # Reading converts to floats and back, which may cost the last bit.
             sent, found = (
-                w.get_raw_vector(index).view(np.int16).astype(int) if index in w else []
+                w.get_raw_vector(index).view(np.int16).astype(int) if index in w else np.zeros(0)
                 for w in (memory, stored)
             )
             if len(sent) != len(found) or np.abs(np.subtract(sent, found)).max() > 1:

@@ -55,7 +55,9 @@ def load_instrument(
 ) -> Instrument:
     """Build one entry in `station`. Without `set_values`, the entry's `initial_value`s are passed over."""
     kind = driver_class(config, name)
-    entry = config.instruments[name].model_dump(exclude_none=True) | {"enable_forced_reconnect": False}
+    entry: dict[str, Any] = config.instruments[name].model_dump(exclude_none=True) | {
+        "enable_forced_reconnect": False
+    }
     for table in () if set_values else ("parameters", "add_parameters"):
         for options in entry.get(table, {}).values():
             options.pop("initial_value", None)

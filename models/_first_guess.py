@@ -29,7 +29,7 @@ class Means:
     """(time, axis, preparation)."""
     labels: NDArray[np.float64]
     """How many outcomes each mean of `tomography` has."""
-    record: NDArray[np.complex128]
+    record: NDArray[np.complexfloating]
     """(bin, preparation), of I + iQ."""
     samples: NDArray[np.float64]
     autocovariance: NDArray[np.float64]
@@ -47,7 +47,7 @@ def ensemble_means(data: TrainingSet, rows: NDArray[np.integer]) -> Means:
     products, pairs = np.zeros((2, HISTORY + 1))
     for batch in map(data.read, data.by_length(rows[:100_000], 2048)):
         width = batch.iq.shape[1] - HISTORY
-        centred = np.nan_to_num(batch.iq[:, HISTORY:] - np.float32(data.validity.mean))
+        centred = np.nan_to_num(batch.iq[:, HISTORY:] - np.array(data.validity.mean, np.float32))
         member = (batch.preparation[:, None] == preparations).astype(np.float32)
         total[:width] += centred.view(np.complex64)[..., 0].T @ member
         samples[:width] += (np.arange(width)[:, None] < batch.length) @ member

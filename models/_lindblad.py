@@ -37,7 +37,7 @@ def _terms(levels: int) -> dict[str, Matrix]:
     def unitary(h: NDArray[np.complex128]) -> Matrix:
         return real_form(-1j * (h @ basis - basis @ h))
 
-    def lossy(c: NDArray[np.complex128]) -> Matrix:
+    def lossy(c: NDArray[np.inexact]) -> Matrix:
         rate = c.conj().T @ c
         return real_form(c @ basis @ c.conj().T - (rate @ basis + basis @ rate) / 2)
 

@@ -137,7 +137,7 @@ class Pupil:
         inputs, rng, usual, recent = len(weights[0]), np.random.default_rng([self.seed, first]), np.inf, 0.0
         for step in range(first, steps):
             weights = [layers[0][:inputs], layers[0][inputs:-1], layers[0][-1], layers[1][:-1], layers[1][-1]]
-            batch, taught = lessons[rng.integers(len(lessons))]
+            batch, taught = lessons[int(rng.integers(len(lessons)))]
             inside = (np.arange(len(taught))[:, None] <= batch.length)[..., None].astype(np.float32)
             loss, gradient = gradient_of(weights, self.network.features(batch), taught, inside)
             size = float(np.sqrt(sum((part**2).sum() for part in gradient)))

@@ -181,7 +181,7 @@ class _Fit:
         return self.climb(likelihood, values, levels, 6)[0] if needed else values
 
     def report(
-        self, values: Values, covariance: NDArray[np.float64], tests: dict[str, float]
+        self, values: Values, covariance: NDArray[np.floating], tests: dict[str, float]
     ) -> dict[str, Any]:
         central = _reported(self.unknowns.twin(values))
         nudges = (self.unknowns.nudged(values, name) for name in self.free)

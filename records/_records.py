@@ -48,7 +48,7 @@ class RecordSpec(Settings):
     @property
     def time(self) -> NDArray[np.float64]:
         """The times of the estimates in s: 0, then the end of each bin."""
-        return np.arange(self.bins + 1) * self.dt
+        return np.arange(self.bins + 1, dtype=np.float64) * self.dt
 
     @property
     def pole(self) -> float:

@@ -65,7 +65,15 @@ def simulate_records(
         iq[np.arange(-spec.lead, spec.bins) >= length[:, None]] = np.nan
         level = rng.random(len(shot)) > (1 + bloch[np.arange(len(shot)), axis]) / 2
         outcome = level ^ (rng.random(len(shot)) < np.array(twin.readout_errors)[level.astype(int)])
-        yield Records(spec, iq, length, preparation, axis, outcome, np.ones(len(shot), bool))
+        yield Records(
+            spec,
+            iq.astype(np.float32),
+            length,
+            preparation,
+            axis.astype(np.int8),
+            outcome,
+            np.ones(len(shot), bool),
+        )
 
 
 def _complex_noise(rng: np.random.Generator, shape: tuple[int, int]) -> Complexes:

@@ -77,10 +77,11 @@ class _Card:
         memory._obj.value, bits._obj.value = 2**28, self._bits
 
     def QueryCapability(self, _: int, capability: int, __: int, value: Any) -> None:
-        value._obj.value = {
+        known: dict[int, int] = {
             Capability.ASOPC_TYPE: self._firmware,
             Capability.GET_SERIAL_NUMBER: self._serial,
-        }.get(capability, 0)
+        }
+        value._obj.value = known.get(capability, 0)
 
     def ReadRegister(self, _: int, __: int, value: Any, ___: int) -> None:
         value._obj.value = self._register
@@ -131,7 +132,7 @@ class _Card:
             return _TIMEOUT
         start, size = self._posted.popleft()
         codes = np.frombuffer(
-            (ctypes.c_char * size).from_address(start), np.uint8 if self._bits == 8 else np.uint16
+            memoryview((ctypes.c_char * size).from_address(start)), np.uint8 if self._bits == 8 else np.uint16
         )
         seconds = fridge.record(codes, self._records, self._bits, self._range, interleaved=self._interleaved)
         return self._keep_time(called, seconds) if fridge.real_time else _SUCCESS

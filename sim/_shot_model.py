@@ -4,7 +4,7 @@ Fields follow the physicist's exp(−iωt), so each is the conjugate of the I + 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,7 @@ class Line:
     lo_frequency: float
     conversion: float
 
-    def signal(self, start: int, end: int) -> NDArray[np.complex64]:
+    def signal(self, start: int, end: int) -> NDArray[Any]:
         """The mixer's output about the LO in V, leak aside."""
         return (self.i.between(start, end) + self.mixer.q_port * self.q.between(start, end)) * self.conversion
 
@@ -174,7 +174,7 @@ def _path(tone: NDArray[np.complex64], kappa: float, shift: float) -> Complexes:
     return lfilter([0, -1j * (1 - np.exp(-rate)) / rate], [1, -np.exp(-rate)], np.append(tone, 0))
 
 
-def _middles(edges: NDArray[np.complexfloating]) -> Complexes:
+def _middles(edges: NDArray[Any]) -> Complexes:
     return (edges[..., 1:] + edges[..., :-1]) / 2
 
 

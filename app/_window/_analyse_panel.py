@@ -61,7 +61,7 @@ class AnalysePanel(QWidget):
         offer_export(self.picture, self._columns, lambda: self.picture.pixmap)
         self.numbers = Table("Quantity", "Value")
         controls = row("Window", self.window_length, self.analyse, self.browser, None, "Figure", self.figure)
-        self.setLayout(column(controls, self.run, (self.picture, 5), self.caption, (self.numbers, 3)))
+        self.setLayout(column(controls, self.run, (self.picture, 7), self.caption, (self.numbers, 3)))
 
     def _analyse(self) -> None:
         run, model, typed = self.desk.chosen_run, self.desk.follower.model, self.window_length.text().strip()

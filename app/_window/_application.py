@@ -22,7 +22,7 @@ def prepare_process() -> None:
 
 def run_application(station: str, folder: Path | None, *, demo: bool) -> dict[str, Any]:
     """Returns what the window has shown."""
-    application = QApplication.instance() or QApplication(["blochscope"])
+    application: Any = QApplication.instance() or QApplication(["blochscope"])
     with ExitStack() as ending:
         folder = folder or Path(ending.enter_context(tempfile.TemporaryDirectory(prefix="blochscope-demo-")))
         settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "blochscope", "window")

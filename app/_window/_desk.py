@@ -8,10 +8,9 @@ from datetime import datetime
 from itertools import count
 from pathlib import Path
 
-from PyQt6.QtCore import pyqtSignal
-
 from blochscope.app._window._feed import Feed
 from blochscope.app._window._jobs import Jobs
+from blochscope.app._window._widgets import Signal
 from blochscope.base import InputError
 from blochscope.drivers import Rack
 from blochscope.lab import Follower, LiveRun, open_rack, replay, true_filter
@@ -28,9 +27,9 @@ _log = logging.getLogger("blochscope")
 class Desk(Jobs):
     """Its methods are for the GUI thread, and return at once."""
 
-    stored = pyqtSignal()
+    stored = Signal()
     """A run has begun, ended or been imported."""
-    idle = pyqtSignal()
+    idle = Signal()
     """The rack has been connected, or has done its queue without an error or a stop."""
 
     def __init__(self, station: str, folder: Path) -> None:

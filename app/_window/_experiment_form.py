@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QFormLayout, QLineEdit, QWidget
 
 from blochscope.app._window._theme import CAUTION
-from blochscope.app._window._widgets import label
+from blochscope.app._window._widgets import Signal, label
 from blochscope.base import SettingsError
 from blochscope.sequences import Experiment
 from blochscope.sequences._experiment_file import as_typed
@@ -52,7 +51,7 @@ FIELDS = {
 class ExperimentForm(QWidget):
     """`experiment` is None while a field is wrong."""
 
-    edited = pyqtSignal()
+    edited = Signal()
 
     def __init__(self) -> None:
         super().__init__()

@@ -27,9 +27,10 @@ class ExperimentPanel(QWidget):
         self.desk, self._path = desk, Path("experiment.toml")
         self.form, self.estimate = ExperimentForm(), label()
         self.pulses = Plot(
-            "Time (µs)", "Envelope (V)", "The longest shot, at the design values.", legend=True
+            "Time (µs)", "Envelope (dBV)", "The longest shot, at the design values.", legend=True
         )
-        self.pulses.setMinimumHeight(130)
+        self.pulses.setMinimumHeight(150)
+        self.pulses.setYRange(-60, 15)
         self.queue = QListWidget()
         self.queue.setToolTip("Runs that wait their turn.")
         self.queue.setMaximumHeight(64)
@@ -97,8 +98,9 @@ class ExperimentPanel(QWidget):
             envelope = np.zeros(shot.end + 100)
             for pulse in shot.pulses:
                 envelope[pulse.start : pulse.end] += np.abs(pulse.envelope) * (pulse.line == line)
-            self.pulses.draw(line, np.arange(0, len(envelope), 5) / 1e3, envelope[::5], colour)
-        self.pulses.setYRange(0, 1.5 * max(curve.getData()[1].max() for curve in self.pulses.curves.values()))
+            self.pulses.draw(
+                line, np.arange(0, len(envelope), 5) / 1e3, 20 * np.log10(envelope[::5] + 1e-3), colour
+            )
         spec, seconds = describe_records(experiment), experiment.shots * experiment.period
         duration = (
             f"{seconds / 3600:.1f} h"

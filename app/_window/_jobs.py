@@ -6,8 +6,9 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from PyQt6.QtCore import QObject, Qt, pyqtSignal
+from PyQt6.QtCore import QObject, Qt
 
+from blochscope.app._window._widgets import Signal
 from blochscope.base import BlochscopeError, CancelledError
 
 _log = logging.getLogger("blochscope")
@@ -16,15 +17,15 @@ _log = logging.getLogger("blochscope")
 class Jobs(QObject):
     """One job of each name at a time. Each is given an event that asks it to stop."""
 
-    changed = pyqtSignal()
-    failed = pyqtSignal(str)
-    _posted = pyqtSignal(object)
+    changed = Signal()
+    failed = Signal(str)
+    _posted = Signal(object)
 
     def __init__(self) -> None:
         super().__init__()
         self.closed = False
         self._running: dict[str, tuple[threading.Thread, threading.Event]] = {}
-        self._posted.connect(self._call, Qt.ConnectionType.QueuedConnection)  # type: ignore[call-arg]
+        self._posted.connect(self._call, Qt.ConnectionType.QueuedConnection)
 
     def post(self, action: Callable[[], object]) -> None:
         """From any thread: do this in the GUI thread."""

@@ -18,6 +18,18 @@ _SLOW_EVERY = 4
 """Frames from one of the slower plots to the next; they take turns."""
 
 
+_CLOUDS = {
+    "herald": {"kept": PALETTE[0], "rejected": PALETTE[3]},
+    "readout": {"+1": PALETTE[0], "−1": PALETTE[1]},
+}
+
+
+def _keyed(title: str, cloud: str) -> str:
+    return f"{title}:" + "".join(
+        f' <span style="color: {colour}">●</span> {name}' for name, colour in _CLOUDS[cloud].items()
+    )
+
+
 class LivePanel(QWidget):
     """`view` is the shot on the screen, and `shown` counts those that have been."""
 
@@ -46,10 +58,16 @@ class LivePanel(QWidget):
         self.sphere = BlochSphere()
         self.histogram = Plot("Time (µs)", "z", "All trajectories of the live model so far.")
         self.herald = Plot(
-            "I (mV)", "Q (mV)", "The first readout. A shot is kept only inside the outline.", title="Herald"
+            "I (mV)",
+            "Q (mV)",
+            "The first readout. A shot is kept only inside the outline.",
+            title=_keyed("Herald", "herald"),
         )
         self.readout = Plot(
-            "I (mV)", "Q (mV)", "The last readout, and the line between its outcomes.", title="Readout"
+            "I (mV)",
+            "Q (mV)",
+            "The last readout, and the line between its outcomes.",
+            title=_keyed("Readout", "readout"),
         )
         for plot in (self.herald, self.readout):
             plot.setAspectLocked()
@@ -173,16 +191,13 @@ class LivePanel(QWidget):
             np.concatenate([getattr(a.records, name) for a in arrivals])[-400:]
             for name in ("kept", "outcome")
         )
-        groups = {
-            "herald": {"kept": (kept, PALETTE[0]), "rejected": (~kept, PALETTE[3])},
-            "readout": {"outcome 0": (outcome == 0, PALETTE[0]), "outcome 1": (outcome != 0, PALETTE[1])},
-        }
+        groups = {"kept": kept, "rejected": ~kept, "+1": outcome == 0, "−1": outcome != 0}
         middle, reach = (
             (reference.excited + reference.readout_ground[0]) * 500,
             (reference.contrast / 2 + 4) * reference.sigma[0] * 1e3,
         )
         for plot, name, outline in zip(
-            (self.herald, self.readout), groups, reference.outlines(), strict=True
+            (self.herald, self.readout), _CLOUDS, reference.outlines(), strict=True
         ):
             points = np.concatenate([arrival.records.extras[name][:, 0] for arrival in arrivals])[-400:] * 1e3
             if not plot.curves:
@@ -190,6 +205,6 @@ class LivePanel(QWidget):
                     xRange=middle.real + np.array([-reach, reach]),
                     yRange=middle.imag + np.array([-reach, reach]),
                 )
-            for group, (which, colour) in groups[name].items():
-                plot.draw(group, *points[which].T, colour, "o", 3)
+            for group, colour in _CLOUDS[name].items():
+                plot.draw(group, points[groups[group], 0], points[groups[group], 1], colour, "o", 3)
             plot.draw("threshold", outline.real * 1e3, outline.imag * 1e3, "", "--")

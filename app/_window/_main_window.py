@@ -1,6 +1,8 @@
 """The window: docked panels, the controls that are always in reach, and the clock that redraws them."""
 
+import textwrap
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from blochscope.app._window._runs_panel import RunsPanel
 from blochscope.app._window._theme import ALARM, CALM, CAUTION, apply_theme
 from blochscope.app._window._train_panel import TrainPanel
 from blochscope.app._window._trust_panel import TrustPanel
-from blochscope.app._window._widgets import button, column, label, row
+from blochscope.app._window._widgets import button, label, row
 from blochscope.lab._templates import TEMPLATES
 from blochscope.sequences import load_experiment
 
@@ -71,24 +73,24 @@ class MainWindow(QMainWindow):
         }
         self.setTabPosition(_Area.AllDockWidgetAreas, QTabWidget.TabPosition.North)
         self.setDockNestingEnabled(True)
-        areas = (_Area.LeftDockWidgetArea, _Area.RightDockWidgetArea, _Area.BottomDockWidgetArea)
-        for area, panels in zip(areas, (side, main, {"Log": self.log}), strict=True):
-            first = next(iter(panels))
-            for title, panel in panels.items():
-                dock = self.docks[title] = QDockWidget(title)
-                dock.setObjectName(title)
-                dock.setWidget(panel)
-                if layout := panel.layout():
-                    layout.setContentsMargins(4, 4, 4, 4)
-                self.addDockWidget(area, dock)
-                if title != first:
-                    self.tabifyDockWidget(self.docks[first], dock)
-            self.docks[first].raise_()
+        for title, panel in {**side, **main, "Log": self.log}.items():
+            self.docks[title] = QDockWidget(title)
+            self.docks[title].setObjectName(title)
+            self.docks[title].setWidget(panel)
+            if layout := panel.layout():
+                layout.setContentsMargins(4, 4, 4, 4)
+        # All in one area, since only there do they keep their proportions as the window grows.
+        left, right, log = (self.docks[title] for title in (next(iter(side)), "Live", "Log"))
+        self.addDockWidget(_Area.LeftDockWidgetArea, left)
+        self.splitDockWidget(left, right, Qt.Orientation.Horizontal)
+        self.splitDockWidget(right, log, Qt.Orientation.Vertical)
+        for first, panels in ((left, side), (right, main)):
+            for title in list(panels)[1:]:
+                self.tabifyDockWidget(first, self.docks[title])
+            first.raise_()
         self.resize(1366, 768)
-        self.resizeDocks(
-            [self.docks[next(iter(side))], self.docks["Live"]], [360, 1000], Qt.Orientation.Horizontal
-        )
-        self.resizeDocks([self.docks["Live"], self.docks["Log"]], [640, 70], Qt.Orientation.Vertical)
+        self.resizeDocks([left, right], [360, 1000], Qt.Orientation.Horizontal)
+        self.resizeDocks([right, log], [600, 70], Qt.Orientation.Vertical)
 
     def _add_controls(self, dark: bool) -> None:
         desk, menus = self.desk, {name: self._menus.addMenu(f"&{name}") for name in ("File", "Run", "View")}
@@ -129,9 +131,7 @@ class MainWindow(QMainWindow):
             lambda: self.restoreState(self._first_layout),
         )
         for number, title in enumerate([title for title in self.docks if title != "Log"], 1):
-            action(
-                "View", title, f"Ctrl+{number}", "Show this panel", lambda title=title: self.show_panel(title)
-            )  # type: ignore[misc]
+            action("View", title, f"Ctrl+{number}", "Show this panel", partial(self.show_panel, title))
         action("View", "Log", "Ctrl+L", "Show the log", lambda: self.show_panel("Log"))
 
         self.badge, self.warning, self.error, self.counts = (
@@ -148,10 +148,9 @@ class MainWindow(QMainWindow):
         )
         self.off.setStyleSheet(ALARM)
         messages = QWidget()
+        messages.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 10)
         messages.setLayout(
-            layout := row(
-                self.badge, (column(self.warning, row((self.error, 1), self.dismiss)), 100), None, self.off
-            )
+            layout := row(self.badge, (self.warning, 100), (self.error, 200), self.dismiss, None, self.off)
         )
         layout.setContentsMargins(8, 0, 0, 0)
         bar = QToolBar("Controls")
@@ -198,7 +197,7 @@ class MainWindow(QMainWindow):
             (live.acquisition.pause if self.pause.isChecked() else live.acquisition.resume)()
 
     def _show_error(self, message: str) -> None:
-        self.error.setText(message[:400])
+        self.error.setText(textwrap.shorten(message, 220, placeholder=" … (see the log)"))
         self.error.setVisible(bool(message))
         self.dismiss.setVisible(bool(message))
 

@@ -41,9 +41,7 @@ class TrainPanel(QWidget):
             signal.connect(self._set_learning)
         self.run, self.bar = label(wrap=True), QProgressBar()
         self.bar.setValue(0)
-        self.copying = Plot(
-            "Progress of the stage (%)", "RMS from the teacher", "While a network copies its teacher."
-        )
+        self.copying = Plot("Progress of the stage (%)", "RMS miss", "While a network copies its teacher.")
         self.entropy = Plot(
             "Progress of the stage (%)", "Cross-entropy (nats)", "While it learns from labels.", legend=True
         )

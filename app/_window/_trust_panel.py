@@ -69,14 +69,15 @@ class TrustPanel(QWidget):
         self.history.draw("health", *self._curve(name), PALETTE[0])
         limits = live.acquisition.experiment.health if live else None
         self.health.fill(
-            [title, *(f"{value:.3g}" for value in (health[name], *getattr(limits, name)))]
+            [title, f"{health[name]:.3f}", *(f"{limit:g}" for limit in getattr(limits, name))]
             if health
             else [title, "", "", ""]
             for name, title in _TITLES.items()
         )
 
-    def _curve(self, name: str) -> np.ndarray:
-        return np.array(self._histories[name]).reshape(-1, 2).T
+    def _curve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        minutes, values = np.array(self._histories[name]).reshape(-1, 2).T
+        return minutes, values
 
     def _draw_validation(self, validation: Validation | None) -> None:
         self.gain.draw("gain", *self._curve("gain"), PALETTE[0])

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
-from PyQt6.QtCore import Qt
+from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtWidgets import (
     QBoxLayout,
     QComboBox,
@@ -18,6 +19,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+Signal: Any = pyqtSignal  # Its stub asks for an argument that it does not need.
 Part = QWidget | QLayout | str | tuple[QWidget | QLayout, int] | None
 """A text becomes a label, a pair gives the stretch, and None is a gap that stretches."""
 
@@ -95,6 +97,7 @@ class Table(QTreeWidget):
                     item.setText(place, text)
         for place in range(self.columnCount()):
             self.resizeColumnToContents(place)
+            self.setColumnWidth(place, self.columnWidth(place) + 8)
 
     @property
     def chosen(self) -> int | None:
