@@ -36,6 +36,8 @@ class HDAWG(Instrument):
         **kwargs: Any,
     ) -> None:
         session = zi.ZISession(host, port, connection=connection, new_session=True)
+        # A session is named by the count of those that exist, so a later one could take this one's name.
+        session.remove_instance(session)
         self.device = session.connect_device(serial, name=f"{name}_labone")
         super().__init__(name, **kwargs)
         self.add_parameter("sample_clock", unit="Hz", get_cmd=self.device.system.clocks.sampleclock.freq)

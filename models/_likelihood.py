@@ -1,6 +1,7 @@
 """The full likelihood of a twin: of every sample of every record, and of the outcome that follows."""
 
 import math
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -46,10 +47,16 @@ def run_filter(twin: Twin, matrices: FilterMatrices, batch: Batch, iq: Floats) -
     signal = signal_of(twin, iq)
     state = np.ascontiguousarray(matrices.first[:, batch.preparation])
     component = state[-10:][LABEL][batch.axis, np.arange(len(batch.axis))]
-    out = advance(state, signal, matrices.steps, matrices.ladder, 0, False)
+    # A matrix rounded to 32 bits errs alike in every bin, which over a run outweighs the score of a weakly
+    # fixed unknown. A factor that differs from block to block, and is divided out, averages that away.
+    dither, steps = 1 + zlib.crc32(batch.iq[0].data) / 2**40, matrices.exact_steps[: max(len(signal), 1)]
+    steps = np.multiply(steps, dither, out=np.empty(steps.shape, np.float32), casting="same_kind")
+    out = advance(state, signal, steps, matrices.ladder, 0, False)
     lasting = np.flatnonzero(batch.length)
     component[lasting] = out[batch.length[lasting] - 1, LABEL.start + batch.axis[lasting], lasting]
-    record = record_log_likelihood(signal, out, batch.length) - 2 * math.log(twin.noise) * batch.length
+    record = (
+        record_log_likelihood(signal, out, batch.length) - math.log(twin.noise**2 * dither) * batch.length
+    )
     return Filtered(out, record, component)
 
 

@@ -6,7 +6,7 @@ nothing since ρ is Hermitian. The resonator's Fock basis is displaced by `Twin.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -132,10 +132,15 @@ class FilterMatrices:
 
     first: NDArray[np.float32]
     """(state + 10, preparation)."""
-    steps: NDArray[np.float32]
+    exact_steps: Matrix
     """(bin, state + 10, state); the last serves for all later bins."""
     ladder: NDArray[np.float32]
     """[n, k] is ⟨n| (√(ηκ dt) a)^k / k! |n + k⟩."""
+
+    @cached_property
+    def steps(self) -> NDArray[np.float32]:
+        """As the kernel takes them."""
+        return self.exact_steps.astype(np.float32)
 
 
 def filter_matrices(twin: Twin, dt: float, levels: int) -> FilterMatrices:
@@ -158,6 +163,6 @@ def filter_matrices(twin: Twin, dt: float, levels: int) -> FilterMatrices:
     n, k = np.indices((levels, levels))
     return FilterMatrices(
         first=(from_edge[0] @ equation.prepared()).astype(np.float32),
-        steps=(from_edge[following] @ halves).astype(np.float32),
+        exact_steps=from_edge[following] @ halves,
         ladder=(strength**k * np.sqrt(factorial(n + k) / factorial(n)) / factorial(k)).astype(np.float32),
     )

@@ -1,6 +1,6 @@
 """Fit a twin to a run: from ensemble means to Fisher scoring of the full likelihood on ever more records."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -16,11 +16,12 @@ from blochscope.models._lindblad import MAX_LEVELS, levels_needed
 from blochscope.models._misfit import MISFIT_SIGMAS, misfit
 from blochscope.models._training_set import TrainingSet
 from blochscope.models._twin import Twin
-from blochscope.models._unknowns import OPTIONAL, WHITENING, Unknowns, Values
+from blochscope.models._unknowns import LABEL_ONLY, OPTIONAL, WHITENING, Unknowns, Values
 
 # Work is counted in bins filtered with three Fock levels, so that the result does not depend on the machine.
 _SEARCH_WORK, _MIDDLE_WORK, _FINAL_WORK = 4e5, 3e6, 4.5e7
 _OPTIONAL_SIGMAS = 4.0
+_GOOD_START_RECORDS = 15_000
 
 
 @dataclass(frozen=True)
@@ -81,12 +82,10 @@ class _Fit:
         self.done = 0.6
         levels = self.levels(best, 5e-3)
         everything = self.likelihood(_FINAL_WORK * 12 / (len(self.free) - 2), levels)
-        if everything.count > 2 * self.likelihood(_MIDDLE_WORK, levels).count:
-            # One Newton step from a consistent estimate is as good as the maximum itself.
-            best, _, curvature = self.climb(self.likelihood(_MIDDLE_WORK * 3, levels), best, levels, 1)
-            best, _, curvature = self.climb(everything, best, levels, 1)
-        else:
-            best, _, curvature = self.climb(everything, best, levels, 4)
+        so_far = self.likelihood(_MIDDLE_WORK, levels).count
+        # From a good estimate, one Newton step is as good as the maximum itself.
+        steps = 4 if everything.count <= 2 * so_far else 1 if so_far >= _GOOD_START_RECORDS else 2
+        best, _, curvature = self.climb(everything, best, levels, steps)
         self.done = 0.95
         tests = misfit(self.likelihood(_MIDDLE_WORK * 3, levels), best, levels)
         report = self.report(best, np.linalg.inv(curvature), tests)
@@ -126,32 +125,59 @@ class _Fit:
     def climb(
         self, likelihood: Likelihood, values: Values, levels: int, iterations: int
     ) -> tuple[Values, float, NDArray[np.float64]]:
-        """Bounded Fisher scoring. Returns the point, its log posterior and the last curvature."""
-        table = [self.unknowns.table[name] for name in self.free]
-        scale, low, high = (np.array([getattr(u, name) for u in table]) for name in ("scale", "low", "high"))
+        """Bounded Fisher scoring. Returns the point, its log posterior and the last curvature.
+
+        The likelihood has a curved valley, along which χ and the tone trade off. A step along it may end
+        up its side, and is then followed by one back to its floor.
+        """
         for _ in range(iterations):
             scores = likelihood.scores(values, self.free, levels)
             gradient, curvature = self.with_prior(scores, values, self.free)
-            height = scores.log_likelihood + self.unknowns.log_prior(values)
-            point = np.array([values[name] for name in self.free])
-            root = np.linalg.cholesky(curvature)
-            # No step changes a logarithm by more than 0.7: the quadratic picture does not reach further.
-            reach = np.where(
-                [name.startswith("log_") or name == "angle" for name in self.free], 0.7 / scale, 10
-            )
-            bounds = np.maximum((low - point) / scale, -reach), np.minimum((high - point) / scale, reach)
-            step = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
-            gain = 0.0
-            for fraction in (1, 0.4, 0.1):
-                moved = np.clip(point + fraction * step * scale, low, high)
-                trial = values | dict(zip(self.free, moved.tolist(), strict=True))
-                gain = likelihood.log_posterior(trial, levels) - height
-                if gain > -0.5:
-                    values, height = trial, height + gain
+            before = height = scores.log_likelihood + self.unknowns.log_prior(values)
+            for trial in self.trials(likelihood, values, levels, gradient, curvature):
+                if (reached := likelihood.log_posterior(trial, levels)) > before - 0.5:
+                    values, height = trial, reached
                     break
-            if gain < 1:
+            if height < before + 1:
                 break
         return values, height, curvature
+
+    def trials(
+        self,
+        likelihood: Likelihood,
+        values: Values,
+        levels: int,
+        gradient: NDArray[np.float64],
+        curvature: NDArray[np.float64],
+    ) -> Iterator[Values]:
+        """Ever more cautious places to go next."""
+        yield (ahead := self.stepped(values, gradient, curvature))
+        there = self.with_prior(likelihood.scores(ahead, self.free, levels), ahead, self.free)
+        yield self.stepped(ahead, *there, held=("log_pull",))
+        yield self.stepped(values, gradient, curvature, 0.4, held=("log_pull",))
+        yield self.stepped(values, gradient, curvature, 0.1)
+
+    def stepped(
+        self,
+        values: Values,
+        gradient: NDArray[np.float64],
+        curvature: NDArray[np.float64],
+        fraction: float = 1,
+        held: Sequence[str] = (),
+    ) -> Values:
+        """After a Newton step within the bounds."""
+        table = [self.unknowns.table[name] for name in self.free]
+        scale, low, high = (np.array([getattr(u, name) for u in table]) for name in ("scale", "low", "high"))
+        point, root = np.array([values[name] for name in self.free]), np.linalg.cholesky(curvature)
+        # No step changes a logarithm by more than 0.7: the quadratic picture does not reach further.
+        reach = np.where([name.startswith("log_") or name == "angle" for name in self.free], 0.7 / scale, 10)
+        reach = np.where(np.isin(self.free, LABEL_ONLY), 0.6 * point / scale, reach)
+        reach = np.where(np.isin(self.free, held), 1e-9, reach)
+        bounds = np.maximum((low - point) / scale, -reach), np.minimum((high - point) / scale, reach)
+        step = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
+        return values | dict(
+            zip(self.free, np.clip(point + fraction * step * scale, low, high).tolist(), strict=True)
+        )
 
     def with_prior(
         self, scores: Scores, values: Values, names: Sequence[str]

@@ -16,6 +16,10 @@ OPTIONAL = ("rabi_y", "tone_detuning", *WHITENING)
 """Held at their usual value unless the data ask for them, since each costs accuracy when it is not needed."""
 
 
+_LEAST_ERROR = 1e-3
+"""Nearer zero, one wrong label has so steep a score that the fit could not leave again."""
+
+
 @dataclass(frozen=True)
 class Unknown:
     """`scale` is about the change that one record could notice. The prior is Gaussian."""
@@ -48,7 +52,10 @@ class Unknowns:
             "detuning": Unknown(turn / 2, 0, 5 * turn),
             "relaxation": Unknown(2 * turn, 0, 0.3 * turn, 0),
             "pure_dephasing": Unknown(2 * turn, 0, 0.3 * turn, 0),
-            **{name: Unknown(0.3, known_errors[i], 0.03, 0, 0.45) for i, name in enumerate(LABEL_ONLY)},
+            **{
+                name: Unknown(0.3, max(known_errors[i], _LEAST_ERROR), 0.03, _LEAST_ERROR, 0.45)
+                for i, name in enumerate(LABEL_ONLY)
+            },
             "log_noise": Unknown(0.1),
             "offset_i": Unknown(0.1 * rms),
             "offset_q": Unknown(0.1 * rms),

@@ -58,7 +58,7 @@ class AnalysePanel(QWidget):
         self.figure.currentTextChanged.connect(self._draw)
         self.picture, self.caption, self.run = _Picture(), label(wrap=True), label(wrap=True)
         self.picture.setToolTip("Right-click to export.")
-        offer_export(self.picture, self._columns, lambda: self.picture.pixmap)
+        offer_export(self.picture, self.columns, lambda: self.picture.pixmap)
         self.numbers = Table("Quantity", "Value")
         controls = row("Window", self.window_length, self.analyse, self.browser, None, "Figure", self.figure)
         self.setLayout(column(controls, self.run, (self.picture, 7), self.caption, (self.numbers, 3)))
@@ -94,7 +94,8 @@ class AnalysePanel(QWidget):
             self.caption.setText(FIGURES[name][1])
             self.picture.update()
 
-    def _columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, Any]:
+        """The numbers of the figure that is shown."""
         return figure_columns(FIGURES[self.figure.currentText()][0](self.result)) if self.result else {}
 
     def _open(self) -> None:

@@ -1,4 +1,4 @@
-"""The process around the window: signals, uncaught errors and the event loop."""
+"""The process around the window: its signals and its event loop."""
 
 import gc
 import sys
@@ -28,8 +28,6 @@ def run_application(station: str, folder: Path | None, *, demo: bool) -> dict[st
         settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "blochscope", "window")
         window = MainWindow(station, folder, settings, demo=demo)
         ending.callback(window.desk.shut_down)
-        ending.callback(setattr, sys, "excepthook", sys.excepthook)
-        sys.excepthook = lambda _, error, __: window.desk.report(error)  # PyQt would abort instead.
         ending.enter_context(stopping_gently(lambda: QTimer.singleShot(0, window.close)))
         window.show()
         prepare_process()

@@ -1,5 +1,6 @@
 """The window: docked panels, the controls that are always in reach, and the clock that redraws them."""
 
+import sys
 import textwrap
 from collections.abc import Callable
 from functools import partial
@@ -40,6 +41,8 @@ class MainWindow(QMainWindow):
         dark = settings.value("dark", False, bool)
         apply_theme(dark)
         self.desk = desk = Desk(station, folder)
+        self._excepthook = sys.excepthook
+        sys.excepthook = lambda _, error, __: desk.report(error)  # PyQt would abort at an error in a slot.
         self.log = LogPanel(desk)
         self.experiment = ExperimentPanel(desk, load_experiment(TEMPLATES / "experiment.toml"))
         self.rack, self.runs = RackPanel(desk), RunsPanel(desk)
@@ -255,6 +258,7 @@ class MainWindow(QMainWindow):
             timer.stop()
         self.desk.shut_down()
         self.log.detach()
+        sys.excepthook = self._excepthook
         self._settings.setValue("version", LAYOUT_VERSION)
         self._settings.setValue("dark", self.dark.isChecked())
         self._settings.setValue(f"{self._group}/geometry", self.saveGeometry())

@@ -1,9 +1,9 @@
 """Qt aborts the process when a system library is missing, so they are looked for first."""
 
-import ctypes
 import os
 import re
 import sys
+from ctypes import CDLL
 from pathlib import Path
 
 from blochscope.base import BlochscopeError
@@ -22,7 +22,7 @@ def require_qt() -> None:
 
         if linux and platform in (None, "xcb") and os.environ.get("DISPLAY"):
             plugins = Path(QtCore.QLibraryInfo.path(QtCore.QLibraryInfo.LibraryPath.PluginsPath))
-            ctypes.CDLL(str(plugins / "platforms" / "libqxcb.so"))
+            CDLL(str(plugins / "platforms" / "libqxcb.so"))
     except (ImportError, OSError) as error:
         named = re.search(r"lib[\w.+-]+\.so[\d.]*", str(error))
         cause = f"the system library {named[0]} is missing" if named else str(error)

@@ -1,0 +1,40 @@
+import logging
+import os
+
+os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from helpers import SHORT_SPEC, SHORT_TWIN, station
+from hypothesis import settings
+
+from blochscope.lab import open_rack
+from blochscope.models import train
+from blochscope.records import save_run
+from blochscope.sim import simulate_records
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rack():
+    with open_rack(station()) as opened:
+        opened.fridge.truth = []
+        yield opened
+
+
+@pytest.fixture(autouse=True)
+def _log_level():
+    logging.getLogger("blochscope").setLevel(logging.INFO)
+
+
+@pytest.fixture(scope="session")
+def short_run(tmp_path_factory):
+    records = simulate_records(SHORT_TWIN, SHORT_SPEC, 12_000, seed=1, lengths=range(0, 41, 4))
+    return save_run(records, tmp_path_factory.mktemp("short") / "run", name="short")
+
+
+@pytest.fixture(scope="session")
+def fitted(short_run):
+    return train(short_run, short_run.path.with_name("resonator"), method="resonator")

@@ -1,0 +1,158 @@
+"""One test for each row of the table in docs/faults.md."""
+
+import re
+import shutil
+import time
+from types import SimpleNamespace
+
+import pytest
+from helpers import DRIVERS, ROOT, SHORT, all_off, assert_true_labels, station
+
+from blochscope.acquisition import _acquisition, _recorder, _storage
+from blochscope.base import BlochscopeError, InstrumentError, StorageError
+from blochscope.lab import LiveRun, open_rack
+from blochscope.records import Run
+from blochscope.sim import FAULTS
+
+
+@pytest.fixture(autouse=True)
+def _impatient(monkeypatch):
+    monkeypatch.setattr(_recorder, "SEAL_SECONDS", 0.03)
+    monkeypatch.setattr(_acquisition, "RELOCK_SECONDS", 0.5)
+    monkeypatch.setattr(_storage, "_BEHIND_SECONDS", 0.2)
+
+
+def faulty(rack, out, kind, **options):
+    """An acquisition in which the fault comes once some shots are safely stored."""
+    acquisition = LiveRun(SHORT.changed({"shots": 8000}), rack, out).acquisition
+
+    def inject(_):
+        if Run(out).kept:
+            rack.fridge.inject(kind, after=137, **options)
+            acquisition.listeners.clear()
+
+    acquisition.listeners.append(inject)
+    return acquisition
+
+
+def events(run):
+    return " ".join(event["event"] for event in run.manifest["sessions"][-1]["events"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "noted"),
+    [
+        ("overflow", "overflowed"),
+        ("trigger_timeout", "timed out"),
+        ("missed_trigger", "missed or spurious"),
+        ("extra_trigger", "missed or spurious"),
+        ("lo_unlock", "qubit_lo is unlocked"),
+    ],
+)
+def test_a_passing_fault_is_recovered_from(rack, tmp_path, kind, noted):
+    acquisition = faulty(rack, tmp_path / "run", kind)
+    run = acquisition.run()
+    assert (run.shots, run.complete) == (8000, True)
+    assert noted in events(run)
+    assert_true_labels(run, acquisition)
+    if kind == "lo_unlock":
+        assert sum(bool(segment["rejected"]) for segment in run.health()) == 1
+
+
+@pytest.mark.parametrize("kind", ["missed_trigger", "extra_trigger"])
+@pytest.mark.parametrize("place", [0, 1, 98, 99])
+def test_a_slip_at_the_edge_of_a_buffer_mislabels_nothing(rack, tmp_path, kind, place):
+    acquisition = LiveRun(SHORT.changed({"shots": 600}), rack, tmp_path / "run").acquisition
+    rack.fridge.inject(kind, after=2400 + 300 + place)
+    run = acquisition.run()
+    assert "missed or spurious" in events(run)
+    assert_true_labels(run, acquisition)
+
+
+def test_a_dropped_connection_is_opened_again(rack, tmp_path, caplog):
+    acquisition = faulty(rack, tmp_path / "run", "scpi_drop")
+    run = acquisition.run()
+    assert run.complete and "reconnecting" in caplog.text
+    assert_true_labels(run, acquisition)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("overflow", {}, "after 5 recoveries, because the digitizer overflowed"),
+        ("trigger_timeout", {}, "after 5 recoveries.*waiting for a trigger"),
+        ("missed_trigger", {}, "after 5 recoveries.*missed or spurious"),
+        ("extra_trigger", {}, "after 5 recoveries.*missed or spurious"),
+        ("scpi_drop", {}, "qubit_lo does not answer after 3 reconnections"),
+        ("lo_unlock", {}, "qubit_lo is unlocked"),
+        ("clipping", {}, "clipping"),
+        ("gain_collapse", {}, "gain"),
+        ("dead_pump", {}, "gain"),
+        ("unplugged_cable", {}, "the cables"),
+        ("phase_drift", {"size": 1.0}, "phase has drifted"),
+        ("disk_full", {}, "disk is full"),
+    ],
+)
+def test_a_lasting_fault_stops_the_run_and_names_the_cause(rack, tmp_path, kind, options, message):
+    acquisition = faulty(rack, tmp_path / "run", kind, lasting=True, **options)
+    with pytest.raises(BlochscopeError, match=message):
+        acquisition.run()
+    run = Run(tmp_path / "run")
+    assert 0 < run.kept < 8000 and run.verify() == []
+    assert_true_labels(run, acquisition)
+    assert rack.fridge.playback is None
+    assert all_off(rack) or kind == "scpi_drop"
+
+    rack.fridge.mend()
+    again = LiveRun(acquisition.experiment, rack, run.path, resume=True).acquisition
+    assert again.run().shots == 8000
+    assert_true_labels(Run(run.path), again)
+
+
+def test_a_slow_drift_warns_before_it_stops(rack, tmp_path, caplog):
+    acquisition = faulty(rack, tmp_path / "run", "phase_drift", size=0.1)
+    run = acquisition.run()
+    assert run.complete and "IQ phase has drifted" in caplog.text
+    assert 0.1 < run.health()[-1]["phase"] < 0.33
+    assert_true_labels(run, acquisition)
+
+
+@pytest.mark.parametrize("awg", DRIVERS)
+def test_a_failed_upload_is_tried_again_then_given_up(tmp_path, caplog, awg):
+    with open_rack(station(instruments__awg=DRIVERS[awg])) as rack:
+        rack.fridge.truth = []
+        rack.fridge.inject("upload_failure")
+        acquisition = LiveRun(SHORT, rack, tmp_path / "run").acquisition
+        assert_true_labels(acquisition.run(), acquisition)
+        assert "upload failed" in caplog.text
+        rack.fridge.inject("upload_failure", lasting=True)
+        with pytest.raises(InstrumentError, match=r"upload failed.*3 times"):
+            LiveRun(SHORT, rack, tmp_path / "other").run()
+        assert all_off(rack)
+
+
+def test_a_stalled_disk_pauses_the_run(rack, tmp_path):
+    acquisition = faulty(rack, tmp_path / "run", "disk_stall", size=1.0)
+    run = acquisition.run()
+    assert run.complete and "disk is stalling" in events(run)
+    assert_true_labels(run, acquisition)
+
+
+def test_a_disk_that_stays_stalled_stops_the_run(rack, tmp_path, monkeypatch):
+    monkeypatch.setattr(_storage, "DISK_PATIENCE", 0.6)
+    acquisition = faulty(rack, tmp_path / "run", "disk_stall", size=1.5)
+    with pytest.raises(StorageError, match="stalled"):
+        acquisition.run()
+    assert all_off(rack)
+    time.sleep(1.2)
+    assert_true_labels(Run(tmp_path / "run"), acquisition)
+
+
+def test_a_run_that_cannot_fit_on_the_disk_is_refused(rack, tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**9))
+    with pytest.raises(StorageError, match="too full"):
+        LiveRun(SHORT.changed({"shots": 10**8}), rack, tmp_path / "run")
+
+
+def test_the_docs_have_a_row_for_every_fault():
+    assert set(re.findall(r"`(\w+)`", (ROOT / "docs" / "faults.md").read_text("utf-8"))) >= set(FAULTS)

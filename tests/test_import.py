@@ -1,0 +1,102 @@
+import h5py
+import numpy as np
+import pytest
+
+from blochscope.base import InputError
+from blochscope.records import PREPARATIONS, import_run
+
+
+def authors_file(
+    path, *, level="prep_+X/", names="binned_filtered", axes="XYZ", steps=range(12), lead=2, gzip=None
+):
+    """I holds the group's number, Q the bin's, and the outcomes count 0, 1, 2."""
+    with h5py.File(path, "w") as file:
+        for axis in axes:
+            for step in steps:
+                group, count, width = (
+                    file.create_group(f"{level}meas_{axis}/t_{step}"),
+                    3 + step % 2 * 3,
+                    lead + 5 * step,
+                )
+                group.create_dataset(f"I_{names}", data=np.full((count, width), step, "f8"), compression=gzip)
+                group.create_dataset(
+                    f"Q_{names}", data=np.tile(np.arange(width), (count, 1)), compression=gzip
+                )
+                group["final_ro_results"] = np.arange(count) % 3
+                group["dt_filtered"], group["cutoff_freq"] = 40e-9, 7.5e6
+                group["time_axis_filtered"] = np.arange(width) * 40e-9
+    return path
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        {},
+        {"level": ""},
+        {"names": "filtered"},
+        {"axes": "Z"},
+        {"steps": (2, 10)},
+        {"lead": 1},
+        {"gzip": "gzip"},
+        {"level": "prep_-Z/"},
+    ],
+    ids=str,
+)
+def test_every_variant_of_the_layout(tmp_path, variant):
+    run = import_run(authors_file(tmp_path / "données.h5", **variant), tmp_path / "run")
+    records, lead = run.load(), variant.get("lead", 2)
+    count = len(variant.get("axes", "XYZ")) * sum(
+        3 + step % 2 * 3 for step in variant.get("steps", range(12))
+    )
+    assert (run.shots, run.kept, run.spec.lead, run.spec.dt) == (count, count * 2 // 3, lead, 40e-9)
+    np.testing.assert_array_equal(records.length, 5 * records.iq[:, 0, 0])
+    np.testing.assert_array_equal(np.nanmax(records.iq[..., 1], axis=1), lead + records.length - 1)
+    assert {PREPARATIONS[i] for i in records.preparation} == {variant.get("level", "prep_+X/")[5:-1] or "g"}
+
+
+def test_filtered_records_win_over_unfiltered_ones_beside_them(tmp_path):
+    with h5py.File(authors_file(tmp_path / "a.h5", steps=(0, 1), axes="X"), "a") as file:
+        for name in ("I_binned", "Q_binned"):
+            file[f"prep_+X/meas_X/t_1/{name}"] = np.full((6, 7), 99.0)
+    assert np.nanmax(import_run(tmp_path / "a.h5", tmp_path / "run").load().iq) == 6
+
+
+def replacing(name, **dataset):
+    def spoil(path):
+        with h5py.File(path, "a") as file:
+            del file[f"prep_+X/meas_Y/t_1/{name}"]
+            if dataset:
+                file.create_dataset(f"prep_+X/meas_Y/t_1/{name}", **dataset)
+
+    return spoil
+
+
+def averaged(path):
+    with h5py.File(path, "w") as file:
+        file["meas_X/t_0/I_filtered"] = file["meas_X/t_0/Q_filtered"] = np.zeros(5)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(b""), "is empty"),
+        (lambda path: path.write_text("I,Q\n1,2"), "not an HDF5 file"),
+        (lambda path: path.write_bytes(path.read_bytes()[:20_000]), "truncated or damaged"),
+        (lambda path: path.unlink(), "does not exist"),
+        (lambda path: h5py.File(path, "w").close(), "no records"),
+        (averaged, "averaged"),
+        (replacing("I_binned_filtered", data=np.full((6, 7), np.nan)), "t_1 holds NaN"),
+        (replacing("Q_binned_filtered", data=np.zeros((6, 8))), "t_1: I has shape"),
+        (replacing("final_ro_results", data=[0, 1]), "6 records but 2"),
+        (replacing("final_ro_results", data=[7] * 6), "holds 7"),
+        (replacing("final_ro_results"), "lacks final_ro_results"),
+        (replacing("dt_filtered", data=80e-9), "differs between groups"),
+        (replacing("I_binned_filtered", shape=(10**12, 7), dtype="f4", chunks=(10, 7)), "limits are"),
+        (replacing("I_binned_filtered", shape=(10**7, 7), dtype="f4", chunks=(10, 7)), "never written"),
+    ],
+)
+def test_a_bad_file_is_named_and_leaves_nothing(tmp_path, spoil, message):
+    spoil(path := authors_file(tmp_path / "a.h5"))
+    with pytest.raises(InputError, match=message):
+        import_run(path, tmp_path / "run")
+    assert not (tmp_path / "run").exists()

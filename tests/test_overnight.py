@@ -1,0 +1,123 @@
+"""Kills, resumes and pauses, and the health that a run leaves behind."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+from helpers import SHORT, all_off, assert_true_labels, station
+from qcodes.dataset import connect, load_by_id
+
+from blochscope.acquisition import Acquisition
+from blochscope.base import InputError
+from blochscope.lab import acquire
+from blochscope.records import Run
+
+VICTIM = """
+import json, sys, time
+from blochscope.acquisition import Acquisition
+from blochscope.drivers import StationConfig
+from blochscope.lab import open_rack
+from blochscope.sequences import Experiment
+
+experiment, station = Experiment.from_dict(json.loads(sys.argv[1])), StationConfig.from_dict(json.loads(sys.argv[2]))
+with open_rack(station) as rack:
+    acquisition = Acquisition(experiment, rack, sys.argv[3], resume=True)
+    acquisition.listeners.append(lambda _: print(time.time(), acquisition.progress.shots, flush=True))
+    acquisition.run()
+"""
+
+
+def test_kills_at_random_moments_lose_double_and_mislabel_nothing(tmp_path):
+    # Undriven and measured along z, each shot's outcome tells what was really prepared.
+    experiment, out = SHORT.changed({"shots": 30_000, "axes": "Z", "drive.rabi": 0}), tmp_path / "run"
+    arguments = [json.dumps(part.to_dict()) for part in (experiment, station(simulated__real_time=True))]
+    stored = 0
+    for delay in np.random.default_rng(3).uniform([0, 1, 2.3], [0.8, 2.3, 3.3]):
+        with subprocess.Popen(
+            [sys.executable, "-c", VICTIM, *arguments, out], stdout=subprocess.PIPE, text=True
+        ) as victim:
+            first = victim.stdout.readline()
+            time.sleep(delay)
+            victim.kill()
+            killed = time.time()
+            times, shots = np.loadtxt([first, *victim.stdout], ndmin=2).T
+        assert Run(out).shots >= max(stored, *shots[times < killed - 2], 0)
+        stored = Run(out).shots
+    assert 0 < stored < 30_000
+
+    run = acquire(experiment, station(), out, resume=True)
+    records = run.load(kept_only=False)
+    assert (run.shots, run.complete, run.verify()) == (30_000, True, [])
+    np.testing.assert_array_equal(records.extras["shot"], np.arange(30_000))
+    assert len(np.unique(records.iq[:, :2].reshape(-1, 4), axis=0)) == 30_000
+    wrong = (records.outcome != records.preparation)[records.kept]
+    assert np.convolve(wrong, np.ones(60), "valid").max() < 12
+    assert np.ptp(np.unique(records.length * 2 + records.preparation, return_counts=True)[1]) == 0
+
+
+@pytest.fixture
+def stopped(rack, tmp_path):
+    acquisition = Acquisition(SHORT, rack, tmp_path / "run")
+    acquisition.listeners.append(lambda _: acquisition.stop())
+    return acquisition.run()
+
+
+def test_a_stopped_run_is_neither_overwritten_nor_resumed_with_other_settings(rack, stopped):
+    assert 0 < stopped.shots < 3000 and stopped.summary()["ended"] == "stopped"
+    with pytest.raises(InputError, match=r"never overwritten.*--resume"):
+        acquire(SHORT, rack, stopped.path)
+    with pytest.raises(InputError, match=r"drive\.rabi was 468000\.0 and is now 1000000\.0"):
+        acquire(SHORT.changed({"drive.rabi": "1 MHz"}), rack, stopped.path, resume=True)
+    with pytest.raises(InputError, match=r"tuning\.pump_power"):
+        Acquisition(SHORT, rack, stopped.path, resume=True, tuning=rack.tuning.changed({"pump_power": 16}))
+    assert acquire(SHORT.changed({"notes": "after lunch"}), rack, stopped.path, resume=True).shots == 3000
+
+
+def test_a_paused_run_is_silent_can_be_read_and_goes_on(rack, tmp_path):
+    acquisition = Acquisition(SHORT, rack, tmp_path / "run")
+    acquisition.listeners.append(lambda _: (acquisition.pause(), acquisition.listeners.clear()))
+    thread = threading.Thread(target=acquisition.run)
+    thread.start()
+    try:
+        deadline = time.monotonic() + 60
+        while (
+            acquisition.progress.state != "paused" or Run(tmp_path / "run").shots < acquisition.progress.shots
+        ):
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+        assert rack.fridge.playback is None
+        assert 0 < len(Run(tmp_path / "run").load()) < 3000
+        with pytest.raises(InputError, match="Another program is writing"):
+            acquire(SHORT, station(), tmp_path / "run", resume=True)
+    finally:
+        acquisition.resume()
+        thread.join()
+    assert Run(tmp_path / "run").complete and all_off(rack)
+    assert_true_labels(Run(tmp_path / "run"), acquisition)
+
+
+def test_health_goes_to_each_segment_and_to_the_qcodes_database(rack, tmp_path):
+    run = acquire(SHORT, rack, tmp_path / "run")
+    health = run.health()[0]
+    assert (
+        health["kept"] == pytest.approx(0.955, abs=0.025)
+        and health["contrast"] > 5
+        and health["clipping"] < 1e-4
+    )
+    assert abs(health["phase"]) < 0.01 and abs(health["noise_db"]) < 0.6
+    with closing(connect(tmp_path / "blochscope.db")) as connection:
+        data = load_by_id(1, connection).get_parameter_data()
+    assert data["kept"]["kept"].tolist() == pytest.approx([segment["kept"] for segment in run.health()])
+    assert data["phase"]["shots"][-1] == 3000
+
+
+def test_post_selection_keeps_the_shots_that_began_in_g(rack, tmp_path):
+    records = acquire(SHORT.changed({"shots": 8000}), rack, tmp_path / "run").load(kept_only=False)
+    excited = np.array(rack.fridge.truth)[records.extras["trigger"], 1] == 1
+    assert excited.mean() > 0.007 and excited[records.kept].mean() < 0.003
+    assert records.extras["herald"].shape == records.extras["readout"].shape == (8000, 3, 2)
