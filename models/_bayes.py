@@ -1,15 +1,17 @@
 """The paper's three Bayesian filters. They follow the qubit alone, with numbers taken from a twin."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm, null_space
+from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from blochscope.base._states import PREPARED_BLOCH
+from blochscope.base._states import PREPARATIONS, PREPARED_BLOCH
 from blochscope.models._estimator import Estimator, Floats, ModelCard, recent_bins
-from blochscope.models._lindblad import MasterEquation, levels_needed
+from blochscope.models._lindblad import MasterEquation, Matrix, levels_needed
 from blochscope.models._resonator import FilterState, signal_of
 from blochscope.models._twin import HISTORY, Twin
 
@@ -27,9 +29,10 @@ class _Step:
 class BayesianFilter(Estimator):
     """Each sample w multiplies ψ_g / ψ_e by exp(2 d w*), where ±d are the signals of g and e.
 
-    `bayes` takes d and the dephasing from the undriven steady state. `bayes-numerics` scales both by
-    the distance of the fields that the master equation gives under the drive. `bayes-analytics` tilts
-    the measured axis by θ = arctan(2Ω/κ), and scales d by cos θ and the dephasing by cos² θ.
+    `bayes` takes d and the dephasing from the undriven steady state. `bayes-numerics` scales d by the
+    distance of the fields that the master equation gives under the drive. `bayes-analytics` tilts the
+    measured axis by θ = arctan(2Ω/κ), and scales d by cos θ. As in the paper, the drive and the detuning
+    are those that best give the ensemble's mean; for the two corrections, so is the dephasing.
     """
 
     _batch = 2048
@@ -44,30 +47,65 @@ class BayesianFilter(Estimator):
         pointer = (ground - excited) / 2
         # Across the pointer, the record's own mean is the better centre.
         self._centre = pointer * ((ground + excited) / 2 / pointer).real if pointer else 0j
-        steps = {level: self._step(level, pointer, dt) for level in set(np.round(self.twin.profile, 2))}
-        constant = [self._step(self.twin.profile[0], pointer, dt)]
-        self._steps = (
-            [steps[level] for level in np.round(self.twin.profile, 2)] if len(steps) > 1 else constant
-        )
+        levels, self._which = np.unique(np.round(self.twin.profile, 2), return_inverse=True)
+        self._axes = [self._measured_axis(level) for level in levels]
+        self._levels, self._dt = levels, dt
+        *turning, dephasing = self._fit_to_the_mean()
+        self._steps: list[_Step] = []
+        for level, (frame, signal) in zip(levels, self._axes, strict=True):
+            unseen = max(dephasing - self.twin.dephasing_hz * self.twin.efficiency * signal**2, 0)
+            half = expm(self._generator(level, frame, turning, unseen) * dt / 2)
+            before, after = (part.astype(np.float32) for part in (frame @ half, half @ frame.T))
+            self._steps.append(_Step(before, after, signal * pointer))
 
-    def _step(self, level: float, pointer: complex, dt: float) -> _Step:
-        twin, method = self.twin, self.card.method
-        turning = np.array([level * twin.rabi_hz, level * twin.rabi_y_hz, twin.detuning_hz])
-        frame, signal, dephasing = np.eye(4), 1.0, 1.0
-        if method == "bayes-numerics":
-            signal = dephasing = _distinguishability(twin, level, dt)
-        elif method == "bayes-analytics" and (rabi := np.hypot(*turning[:2])):
+    def _measured_axis(self, level: float) -> tuple[Matrix, float]:
+        """The rotation that takes it to z, and the share of the undriven signal that is left."""
+        twin, frame = self.twin, np.eye(4)
+        drive = level * np.array([twin.rabi_hz, twin.rabi_y_hz, 0])
+        if self.card.method == "bayes-numerics":
+            return frame, _distinguishability(twin, level, self.card.validity.spec.dt)
+        if self.card.method == "bayes-analytics" and (rabi := np.linalg.norm(drive)):
             tilt = np.arctan(2 * rabi / twin.kappa_hz)
-            frame[:3, :3] = Rotation.from_rotvec(turning * [1, 1, 0] / rabi * tilt).as_matrix()
-            signal, dephasing = np.cos(tilt), np.cos(tilt) ** 2
-        unseen = 2 * np.pi * twin.dephasing_hz * (dephasing - twin.efficiency * signal**2)
-        generator = -unseen * frame.T @ np.diag([1.0, 1, 0, 0]) @ frame
-        generator[:3, :3] += 2 * np.pi * np.cross(turning, np.eye(3))
+            frame[:3, :3] = Rotation.from_rotvec(drive / rabi * tilt).as_matrix()
+            return frame, np.cos(tilt)
+        return frame, 1.0
+
+    def _generator(self, level: float, frame: Matrix, turning: Sequence[float], dephasing: float) -> Matrix:
+        """`turning` is Ω, Ω_y and the detuning; all are in Hz."""
+        twin = self.twin
+        generator = -2 * np.pi * dephasing * frame.T @ np.diag([1.0, 1, 0, 0]) @ frame
+        generator[:3, :3] += 2 * np.pi * np.cross(np.multiply(turning, [level, level, 1]), np.eye(3))
         transverse = twin.pure_dephasing_rate + twin.relaxation_rate / 2
         generator -= np.diag([transverse, transverse, twin.relaxation_rate, 0])
         generator[2, 3] += twin.relaxation_rate
-        half = expm(generator * dt / 2)
-        return _Step((frame @ half).astype(np.float32), (half @ frame.T).astype(np.float32), signal * pointer)
+        return generator
+
+    def _fit_to_the_mean(self) -> list[float]:
+        """Ω, Ω_y, the detuning and the dephasing in Hz."""
+        twin, validity = self.twin, self.card.validity
+        states, bins = (
+            np.array([PREPARATIONS.index(name) for name in validity.preparations]),
+            min(validity.spec.bins, 400),
+        )
+        equation = MasterEquation(twin, levels_needed(twin, self._dt, bins, 5e-3))
+        means = equation.terms["pauli"][1:] @ equation.evolve(self._dt, bins, states)
+        start = np.array([twin.rabi_hz, twin.rabi_y_hz, twin.detuning_hz, twin.dephasing_hz])
+        scale = np.array([1, 1, 1, self.card.method != "bayes"]) / (bins * self._dt)
+
+        def residuals(moved: Matrix) -> Matrix:
+            *turning, dephasing = start + moved * scale
+            generators = [
+                self._generator(level, frame, turning, abs(dephasing))
+                for level, (frame, _) in zip(self._levels, self._axes, strict=True)
+            ]
+            steps, path = expm(np.array(generators) * self._dt), [np.vstack([means[0], np.ones(len(states))])]
+            for t in range(bins):
+                path.append(steps[self._which[min(t, len(self._which) - 1)]] @ path[-1])
+            # The weak pull toward the start holds what the mean does not show.
+            return np.concatenate([(np.array(path)[:, :3] - means).ravel(), 0.01 * moved])
+
+        found = start + least_squares(residuals, np.zeros(4), max_nfev=30, ftol=1e-4).x * scale
+        return [*found[:3], abs(found[3])]
 
     def start(
         self, preparation: NDArray[np.integer], lead: Floats | None = None
@@ -81,7 +119,7 @@ class BayesianFilter(Estimator):
         signal = signal_of(self.twin, np.ascontiguousarray(joined.transpose(1, 2, 0)))
         vector, path = state.vector, np.empty((len(signal), 3, len(iq)), np.float32)
         for t, (re, im) in enumerate(signal):
-            step = self._steps[min(state.bins + t, len(self._steps) - 1)]
+            step = self._steps[self._which[min(state.bins + t, len(self._which) - 1)]]
             kick = np.complex64(2 * step.pointer) * (re + 1j * im - np.complex64(self._centre)).conj()
             x, y, z, one = step.before @ vector
             cosh, sinh = np.cosh(np.clip(kick.real, -8, 8)), np.sinh(np.clip(kick.real, -8, 8))

@@ -124,7 +124,8 @@ def main(folder: Path) -> None:
     """Do the job in `folder`, and leave the model in its subfolder `model`."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent hears Ctrl-C too, and answers for both.
     with contextlib.suppress(psutil.Error):  # A digitizer's thread, or a window, must always come first.
-        psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
+        process = psutil.Process()
+        process.nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", max(process.nice(), 10)))
     place = Workplace(folder, os.fdopen(os.dup(1), "w", encoding="utf-8"))
     os.dup2(2, 1)  # Whatever a library prints must not reach the parent's line.
 

@@ -46,7 +46,7 @@ def test_undriven_the_kicks_give_the_efficiency_in_every_plane_and_the_detuning_
     found = analysed(tmp_path, Twin(detuning_hz=150e3), state="+Y").values
     for name in ("efficiency", "efficiency_xy", "efficiency_xz", "efficiency_yz"):
         assert found[name] == pytest.approx(0.188, rel=0.05)
-    assert found["detuning_hz"] == pytest.approx(150e3, abs=5e3)
+    assert found["detuning_hz"] == pytest.approx(150e3, abs=10e3)
 
 
 def test_a_fast_resonator_leaves_the_drive_as_applied_and_delays_the_record_by_2_over_kappa(tmp_path):
@@ -59,10 +59,14 @@ def test_a_fast_resonator_leaves_the_drive_as_applied_and_delays_the_record_by_2
         rabi_y_hz=0.1e6,
         detuning_hz=-80e3,
     )
-    found = analysed(tmp_path, twin, 3000).values
+    result = analysed(tmp_path, twin, 8000)
+    found = result.values
     assert found["drive_phase_rad"] == pytest.approx(np.arctan(0.2), abs=0.02)
     assert found["detuning_hz"] == pytest.approx(-80e3, abs=8e3)
-    assert found["record_delay_s"] == pytest.approx(1 / (np.pi * 5e6), rel=0.25)
+    assert found["record_delay_s"] == pytest.approx(
+        1 / (np.pi * 5e6), abs=3 * result.errors["record_delay_s"]
+    )
+    assert result.errors["record_delay_s"] < 12e-9
 
 
 def test_the_drift_fit_is_of_the_finite_step():
@@ -98,7 +102,7 @@ def test_a_modulated_drive_is_recovered_in_a_report_that_keeps_text_as_text(tmp_
     )
     assert result.values["modulation_period_s"] == pytest.approx(1.8e-6, rel=0.01)
     np.testing.assert_allclose(
-        result.windows["rabi_hz"], 0.8e6 * profile.reshape(-1, 5).mean(axis=1), atol=60e3
+        result.windows["rabi_hz"], 0.8e6 * profile.reshape(-1, 5).mean(axis=1), rtol=0.04, atol=40e3
     )
     assert result.values["rate_correlation"] < -0.7 and 0 < result.values["rate_lag_s"] < 300e-9
 

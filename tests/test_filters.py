@@ -24,7 +24,9 @@ RICH = Twin(rabi_hz=0.9e6, rabi_y_hz=0.3e6, detuning_hz=0.2e6, relaxation_rate=5
 
 
 def made_as(method, twin, spec=SPEC):
-    return FILTERS[method](exact_filter(twin, spec).card.changed({"method": method}))
+    return FILTERS[method](
+        exact_filter(twin, spec).card.changed({"method": method, "validity.preparations": ["g"]})
+    )
 
 
 def test_the_papers_numbers():
