@@ -11,7 +11,7 @@ from benchmarks.workshop import Workshop
 
 STUDIES = {
     "speed": "speed.stages",
-    "starvation": "scaling.starvation",
+    "starvation": "window.starvation",
     "scaling": "scaling.tenfold",
     "accuracy": "accuracy.main_rows",
     "paper-recipe": "accuracy.paper_recipe",

@@ -18,9 +18,8 @@ durations = { longest = "2.4 us", step = "400 ns" }
 [[points]]
 drive.rabi = "0.3 MHz"
 [[points]]
-name = "too strong"
-measurement.photons = 20
-drive.rabi = "50 MHz"
+name = "too short a period for the rack"
+period = "8 us"
 [[points]]
 drive.rabi = "0.8 MHz"
 [[points]]

@@ -1,0 +1,215 @@
+"""Each stage beside its peer."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from scipy.signal import lfilter
+
+from benchmarks.devices import SPEC
+from benchmarks.workshop import Lines, Workshop, heading
+from blochscope.acquisition._demodulation import Demodulator, Window
+from blochscope.drivers._digitizer import BUFFERS, RawFormat
+from blochscope.lab import LiveRun, init_project, open_rack
+from blochscope.lab._demo import DEMO_MODEL, demo_experiment
+from blochscope.models import Estimator, Twin, load_model
+from blochscope.models._lstm import LstmEstimator
+from blochscope.sequences import Tuning
+from blochscope.sim import simulate_records
+
+COMMAND = [sys.executable, "-m", "blochscope.app"]
+_TWIN = Twin(rabi_hz=0.78e6)
+
+
+def median_time(work: Callable[[], object], repeats: int = 5) -> float:
+    """In s, after one call to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times[1:]))
+
+
+def stages(shop: Workshop) -> Lines:
+    """The table of docs/benchmarks.md."""
+    yield from heading("Stage", "Measured", "Peer", "Ratio", "Target")
+    with shop.scratch() as folder:
+        for bits in (8, 12):
+            yield from demodulation(bits)
+        yield from commands(folder)
+        yield from simulation()
+        model, keras_model = _network()
+        yield (
+            "Raw buffers to stored records",
+            f"{replayed(folder / 'a', None):,.0f} shots/s",
+            "62,500",
+            "",
+            "30,000",
+        )
+        for name, network in (("32", model), ("16", load_model(DEMO_MODEL))):
+            rate = replayed(folder / name, network)
+            yield (
+                f"The same, with an LSTM of {name} units on every shot",
+                f"{rate:,.0f} shots/s",
+                "",
+                "",
+                "15,000",
+            )
+        yield from inference(model, keras_model)
+
+
+def demodulation(bits: int) -> Lines:
+    """One core, on a ring of 4 MB buffers like the card's. A sample is one of each channel."""
+    kind, top = (np.uint8, 255) if bits == 8 else (np.uint16, 0xFFF0)
+    raw = RawFormat(8064, 2_000_000 // (8064 * kind().itemsize), bits > 8, top / 2, 0.8 / top, top)
+    ring = np.random.default_rng(0).integers(top, size=(BUFFERS, 2 * raw.records * raw.samples), dtype=kind)
+    fused = Demodulator([[Window(0, 40, 6.679e9, 200, 0.15)]], Tuning(signal_delay=0), raw)
+    carrier, target = (
+        np.exp(2j * np.pi * 0.151 * np.arange(8000)).astype(np.complex64),
+        np.empty_like(ring[0]),
+    )
+
+    def by_numpy(codes: np.ndarray) -> np.ndarray:
+        i, q = (
+            codes.reshape(raw.records, -1, 2).transpose(2, 0, 1)
+            if raw.interleaved
+            else codes.reshape(2, raw.records, -1)
+        )
+        volts = (i[:, :8000] - np.float32(raw.zero)) + 1j * (q[:, :8000] - np.float32(raw.zero))
+        filtered = lfilter(np.float32([0.046]), np.float32([1, -0.954]), volts * carrier)
+        return filtered.reshape(raw.records, 200, 40).mean(axis=2)
+
+    ours, copy, peer = (
+        count * raw.records * 8000 / median_time(lambda: [work(codes) for codes in ring[:count]]) / 1e9  # noqa: B023
+        for work, count in (
+            (lambda codes: fused(codes, 0), BUFFERS),
+            (lambda codes: np.copyto(target, codes), BUFFERS),
+            (by_numpy, 2),
+        )
+    )
+    yield (
+        f"Demodulate, filter and bin, {bits} bit",
+        f"{ours:.2f} GS/s",
+        f"NumPy and SciPy: {peer:.3f}",
+        f"{ours / peer:.0f}",
+        "40",
+    )
+    yield "", "", f"A bare copy: {copy:.2f}", f"{ours / copy:.2f}", "0.5"
+
+
+def replayed(out: Path, model: Estimator | None) -> float:
+    """Shots a second from the first buffer to the last sealed segment, with the card's ring filled only once.
+
+    The period makes a buffer hold exactly one cycle. The card waits for the slowest stage, so none skips a shot.
+    """
+    experiment = demo_experiment().changed(
+        {"shots": 300_000, "durations.shortest": 200e-9, "period": 333.28e-6}
+    )
+    with open_rack("sim") as rack:
+        live = LiveRun(experiment, rack, out, model=model)
+        simulate, filled, marks = rack.fridge.record, [], []
+
+        def record(codes: np.ndarray, records: int, *arguments: object, **options: object) -> float:
+            if live.acquisition.progress.state == "starting" or len(filled) < BUFFERS:
+                filled.extend([records] * (live.acquisition.progress.state != "starting"))
+                marks[:] = [time.perf_counter(), live.acquisition.progress.shots]
+                return simulate(codes, records, *arguments, **options)
+            filled.append(records)
+            while (
+                len(filled) * records > live.acquisition.progress.shots + 3000 or live.follower.backlog > 1500
+            ):
+                if live.acquisition.progress.shots >= experiment.shots:
+                    break
+                time.sleep(0.002)
+            return 0.0
+
+        rack.fridge.record = record
+        rack.outputs_off, turn_off = lambda: None, rack.outputs_off  # The pump's ramp is no part of this.
+        run = live.run()
+        seconds, rack.outputs_off = time.perf_counter() - marks[0], turn_off
+    assert run.complete and run.kept > 0.9 * run.shots and not run.manifest["sessions"][0]["events"]
+    assert model is None or live.follower.followed == run.kept
+    return (run.shots - marks[1]) / seconds
+
+
+def _network() -> tuple[Estimator, object]:
+    """The default size, untrained: its speed does not depend on its weights."""
+    from blochscope.models._network import Network
+
+    card = load_model(DEMO_MODEL).card
+    network = Network(card.validity, 32, 0, input_scale=0.25, bounded=False)
+    return LstmEstimator(card, network.export(network.model.get_weights())), network.model
+
+
+def inference(model: Estimator, keras_model: object) -> Lines:
+    """Records of 200 bins, on both cores."""
+    batches = list(simulate_records(_TWIN, SPEC, 8192, seed=0, lengths=[200]))
+    features = np.random.default_rng(0).standard_normal((8192, 201, 6), np.float32)
+    with ThreadPoolExecutor(2) as pool:
+        ours = 8192 / median_time(lambda: list(pool.map(model.predict, batches)))
+    for size in (64, 1024):
+        peer = 8192 / median_time(lambda: keras_model.predict(features, size, verbose=0), 2)  # noqa: B023
+        stage = ("LSTM inference", f"{ours:,.0f} records/s") if size == 64 else ("", "")
+        yield *stage, f"Keras `predict`, batches of {size}: {peer:,.0f}", f"{ours / peer:.1f}", "5"
+    one = batches[0][:1]
+    yield (
+        "One record through the LSTM",
+        f"{median_time(lambda: model.predict(one), 200) * 1e3:.2f} ms",
+        "",
+        "",
+        "1 ms",
+    )
+
+
+def simulation() -> Lines:
+    """Records of 8 µs on one core. The tests hold ours to QuTiP's ensemble."""
+    import qutip
+
+    a = qutip.tensor(qutip.qeye(2), qutip.destroy(6))
+    x, z = (qutip.tensor(pauli, qutip.qeye(6)) for pauli in (qutip.sigmax(), qutip.sigmaz()))
+    twin, leak = _TWIN, np.sqrt(2 * np.pi * _TWIN.kappa_hz) * a
+    h = (
+        2
+        * np.pi
+        * (
+            twin.chi_hz * a.dag() * a * z
+            + twin.tone_hz * (a + a.dag())
+            - twin.stark_shift_hz / 2 * z
+            - twin.rabi_hz / 2 * x
+        )
+    )
+    start = qutip.tensor(qutip.fock_dm(2, 0), qutip.coherent_dm(6, twin.fields[0]))
+    options = {"dt": 5e-9, "store_measurement": True, "store_states": False, "progress_bar": ""}
+
+    def solve() -> object:
+        lost, seen = [np.sqrt(1 - twin.efficiency) * leak], [np.sqrt(twin.efficiency) * leak]
+        return qutip.smesolve(
+            h, start, SPEC.time, lost, seen, heterodyne=True, e_ops=[z], ntraj=20, options=options
+        )
+
+    peer = 20 / median_time(solve, 3)
+    ours = 8192 / median_time(lambda: list(simulate_records(twin, SPEC, 8192, seed=0, lengths=[200])), 3)
+    yield (
+        "Simulated records",
+        f"{ours:,.0f} records/s",
+        f"QuTiP `smesolve`: {peer:.1f}",
+        f"{ours / peer:.0f}",
+        "200",
+    )
+
+
+def commands(folder: Path) -> Lines:
+    """From the start of the process to its end, with Numba's cache filled."""
+
+    def run(*arguments: object) -> None:
+        subprocess.run([*COMMAND, *map(str, arguments)], check=True, capture_output=True)
+
+    experiment, outs = init_project(folder)[0], (folder / f"run-{number}" for number in range(9))
+    seconds = median_time(lambda: run("acquire", experiment, "--station", "sim", "--out", next(outs)), 1)
+    yield "`acquire --station sim`, 100,000 shots", f"{1e5 / seconds:,.0f} shots/s", "", "", "3,000"
+    yield "`blochscope --help`", f"{median_time(lambda: run('--help')):.2f} s", "", "", "0.5 s"

@@ -1,0 +1,169 @@
+"""The demo's window under load. It needs a screen, or `xvfb-run`."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+from PyQt6.QtCore import QEvent, QEventLoop, QSettings, Qt, QTimer
+from PyQt6.QtWidgets import QApplication
+
+from benchmarks.devices import rms
+from benchmarks.workshop import Lines, Workshop, heading
+from blochscope.app._window._application import prepare_process
+from blochscope.app._window._main_window import MainWindow
+from blochscope.drivers._digitizer import BUFFERS
+from blochscope.lab import true_filter
+
+MINUTES = float(os.environ.get("BLOCHSCOPE_WINDOW_MINUTES", 20))
+
+
+class TimedWindow(MainWindow):
+    """A frame counts when a new shot has been painted and handed to the screen."""
+
+    def watch(self) -> None:
+        self.latencies, self.gaps = [], []
+        self._painted = self._counted = None
+        self._beat = time.perf_counter()
+        self.live.components[2].viewport().installEventFilter(self)
+
+    def eventFilter(self, _: object, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.Paint:
+            self._painted = self.live.view
+        return False
+
+    def event(self, event: QEvent) -> bool:
+        painting, handled = event.type() == QEvent.Type.UpdateRequest, super().event(event)
+        if painting and (view := vars(self).get("_painted")) and view is not self._counted:
+            self._counted = view
+            self.latencies.append(time.perf_counter() - view.batch.arrival.time)
+        return handled
+
+    def spin(self, seconds: float, until: Callable[[], object] = lambda: False) -> float:
+        """Run the event loop, noting how long it leaves a 10 ms timer waiting. Returns the seconds that passed."""
+        began = self._beat = time.perf_counter()
+        loop, timer = QEventLoop(), QTimer()
+
+        def beat() -> None:
+            self.gaps.append(time.perf_counter() - self._beat)
+            self._beat = time.perf_counter()
+            if until() or self._beat > began + seconds:
+                loop.quit()
+
+        timer.setTimerType(Qt.TimerType.PreciseTimer)
+        timer.timeout.connect(beat)
+        timer.start(10)
+        loop.exec()
+        timer.stop()
+        return time.perf_counter() - began
+
+
+@contextmanager
+def running_demo(shop: Workshop) -> Iterator[TimedWindow]:
+    """At 1366×768, from its first trajectories on."""
+    application = QApplication.instance() or QApplication(["blochscope"])
+    with shop.scratch() as folder:
+        window = TimedWindow(
+            "sim", folder, QSettings(str(folder / "window.ini"), QSettings.Format.IniFormat), demo=True
+        )
+        window.show()
+        window.watch()
+        prepare_process()
+        try:
+            window.spin(120, lambda: window.live.shown > 30)
+            window.watch()
+            yield window
+        finally:
+            window.close()
+            application.processEvents()
+
+
+def _smoothness(window: TimedWindow, seconds: float) -> Lines:
+    yield "Frames a second, each with a new shot", f"{len(window.latencies) / seconds:.1f}", "30"
+    yield "Longest stall of the GUI thread", f"{max(window.gaps) * 1e3:.0f} ms", "100 ms"
+    yield "Buffer to screen, 95th percentile", f"{np.quantile(window.latencies, 0.95) * 1e3:.0f} ms", "100 ms"
+
+
+def frames_and_memory(shop: Workshop) -> Lines:
+    """The demo at full speed, left alone; then a drift of 0.02 rad/s."""
+    with running_demo(shop) as window:
+        memory, rates, warned, seconds = [], [], 0, 0.0
+        while seconds < 60 * MINUTES:
+            seconds += window.spin(1)
+            memory.append(psutil.Process().memory_info().rss / 1e6)
+            rates.append(window.desk.live.acquisition.progress.rate)
+            warned += bool(window.desk.live.warnings)
+        yield from heading(f"Over {MINUTES:g} minutes", "Measured", "Target")
+        yield "Shots a second (median)", f"{np.median(rates):,.0f}", ""
+        yield from _smoothness(window, seconds)
+        yield "Stalls over 100 ms", int(np.sum(np.array(window.gaps) > 0.1)), "0"
+        yield (
+            "Memory in each quarter (median)",
+            ", ".join(f"{np.median(part):.0f}" for part in np.array_split(memory, 4)) + " MB",
+            "flat",
+        )
+        yield "Seconds with a warning", warned, "0"
+        window.demo.drift.setChecked(True)
+        yield (
+            "From a phase drift to its warning",
+            f"{window.spin(60, window.warning.isVisible):.1f} s",
+            "30 s",
+        )
+
+
+def learning(shop: Workshop) -> Lines:
+    """From no model, at 2Ω/κ = 1.4, with the window drawing and the simulator at full speed."""
+    with running_demo(shop) as window:
+        desk, adopted, seconds = window.desk, {}, 0.0
+        first = desk.follower.model
+        window.demo.rabi.setValue(1.092)
+        while seconds < 120:
+            seconds += window.spin(0.5)
+            if desk.follower.model not in (None, first):
+                adopted.setdefault(desk.follower.model, seconds)
+        batches = []
+        desk.follower.listeners.append(batches.append)
+        window.spin(60, lambda: len(batches) > 100)
+        optimum, records = (
+            true_filter(desk.live.acquisition),
+            type(batches[0].records).concatenate([b.records for b in batches]),
+        )
+    records = records[records.length == records.spec.bins]
+    yield from heading("Adopted after (s)", "Records", "Distance")
+    for model, when in adopted.items():
+        yield (
+            f"{when:.0f}",
+            f"{model.card.report['records']:,}",
+            f"{rms(model.predict(records) - optimum.predict(records)):.4f}",
+        )
+
+
+def starvation(shop: Workshop) -> Lines:
+    """The fridge keeps real time, and its card overflows if the digitizer's thread falls a ring behind."""
+    with running_demo(shop) as window:
+        desk, arrivals = window.desk, []
+        window.spin(60, lambda: desk.live.acquisition.progress.shots > 30_000)
+        desk.rack.fridge.real_time, acquisition = True, desk.live.acquisition
+        window.train.method.setCurrentText("lstm")
+        window.train.effort.setValue(0.3)
+        window.train.train.click()
+        window.spin(1)
+        acquisition.listeners.append(lambda arrival: arrivals.append(arrival.time))
+        window.watch()
+        seconds = window.spin(150, lambda: not desk.busy("training"))
+        interval = acquisition.plan.raw.records * acquisition.plan.period * 1e-9
+        yield from heading(f"During {seconds:.0f} s of training and drawing", "Measured", "Limit")
+        yield (
+            "Shots a second",
+            f"{(len(arrivals) - 1) * acquisition.plan.raw.records / np.ptp(arrivals):,.0f}",
+            "2,500",
+        )
+        yield (
+            "Longest gap between buffers",
+            f"{np.diff(arrivals).max() * 1e3:.0f} ms",
+            f"{BUFFERS * interval * 1e3:,.0f} ms",
+        )
+        yield "Overflows", window.log.toPlainText().count("overflowed"), "0"
+        yield from _smoothness(window, seconds)
