@@ -93,11 +93,16 @@ def demodulate(
             if interleaved:
                 at, length, apart, stride = 2 * at, 2 * length, LANES, 2 * LANES
             phase, turn, zero, pole = factor[0], factor[1], factor[2], factor[3].real
-            points, re, im, memory = out[record, place[5] :], 0.0, 0.0, 0.0
-            for index in range(place[2]):
+            points, count = out[record, place[5] :], np.uint64(place[2])
+            # The sums have a loop of their own, in which the processor can overlap several.
+            for index in range(count):
                 total = _weighted_sum(codes, at, at + apart, stride, table, row, rows)
-                value = (complex(total[0], total[1]) - zero) * phase
-                re = (1 - memory) * value.real + memory * re
-                im = (1 - memory) * value.imag + memory * im
-                points[np.uint64(index)] = complex(re, im)
-                at, phase, memory = at + length, phase * turn, pole
+                points[index], at = complex(total[0], total[1]), at + length
+            re, im, phase = 0.0, 0.0, phase * (1 - pole)
+            if count:
+                value = (points[0] - zero) * factor[0]
+                re, im = value.real, value.imag
+            for index in range(count):
+                value = (points[index] - zero) * phase
+                re, im, phase = value.real + pole * re, value.imag + pole * im, phase * turn
+                points[index] = complex(re, im)

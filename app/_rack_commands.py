@@ -127,11 +127,11 @@ def acquire(
     from blochscope.sequences import load_experiment
 
     described = load_experiment(experiment)
-    from blochscope.lab import LiveRun, open_rack
+    from blochscope.lab._live_run import LiveRun, open_rack_for
     from blochscope.models import Training
 
     training = learn and Training.from_dict({"method": method}, "acquire")
-    with open_rack(station) as rack:
+    with open_rack_for(described, station, calibration) as rack:
         live = LiveRun(
             described, rack, out, resume=resume, calibration=calibration, model=model, learn=training
         )

@@ -5,10 +5,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from blochscope.base import InputError
 from blochscope.base._settings import Settings, any_case, suggestion
 from blochscope.base._text import parse_yaml, read_text
 from blochscope.base._units import DBm, Decibels, Hertz, Seconds, Volts
 from blochscope.sequences import Tuning
+from blochscope.sequences._waveforms import Waveforms
 
 SOURCES = ("qubit_lo", "readout_lo", "pump")
 ROLES = ("awg", "digitizer", *SOURCES)
@@ -87,6 +89,20 @@ class Limits(Settings):
     """The pump is switched on and off at this power."""
     pump_ramp_step: Decibels = Field(default=1.0, ge=0.1)
     pump_ramp_dwell: Seconds = Field(default=5e-3, ge=0, le=1)
+
+    def check_amplitudes(self, waveforms: Waveforms) -> None:
+        """Refuse waveforms that pass a limit."""
+        for line, track in waveforms.tracks.items():
+            if not track.peak <= (limit := getattr(self, f"{line}_amplitude")):
+                cause = (
+                    "drive.rabi or pi_amplitude"
+                    if line == "qubit"
+                    else "the photons or the tones' amplitudes"
+                )
+                raise InputError(
+                    f"The {line} line would reach {track.peak:.3g} V, above limits.{line}_amplitude of {limit:g} V."
+                    f" Lower {cause}."
+                )
 
 
 class Simulation(Settings):

@@ -107,17 +107,7 @@ class Rack:
         """Refuse anything past a limit. Nothing is sent."""
         for role, source in self.sources.items():
             source.check(getattr(tuning, f"{role}_frequency"), getattr(tuning, f"{role}_power"))
-        for line, track in waveforms.tracks.items():
-            if not track.peak <= (limit := getattr(self.limits, f"{line}_amplitude")):
-                cause = (
-                    "drive.rabi or pi_amplitude"
-                    if line == "qubit"
-                    else "the photons or the tones' amplitudes"
-                )
-                raise InputError(
-                    f"The {line} line would reach {track.peak:.3g} V, above limits.{line}_amplitude of {limit:g} V."
-                    f" Lower {cause}."
-                )
+        self.limits.check_amplitudes(waveforms)
 
     def prepare(self, tuning: Tuning, waveforms: Waveforms, *, pump: bool = True) -> None:
         """Load the AWG, still silent, then turn on the pump, the readout LO and the qubit LO."""

@@ -1,15 +1,19 @@
 """Trajectories of shots as they arrive, and a running check of the model against their tomography."""
 
 import logging
+import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from blochscope.acquisition import Arrival
 from blochscope.analysis import Validation
@@ -21,6 +25,7 @@ BACKLOG_SHOTS = 4000
 VALIDATED_SHOTS = 40_000
 """The running validation is of so many of the latest kept shots."""
 _FEWEST_VALIDATED, _VALIDATION_SECONDS = 500, 1.0
+_SHOTS_FOR_A_CORE = 400
 _log = logging.getLogger("blochscope")
 
 
@@ -86,12 +91,13 @@ class Follower:
             thread.join()
 
     def _work(self) -> None:
-        while arrivals := self._take():
-            try:
-                self._follow(arrivals)
-            except Exception as error:  # A faulty model or listener must not cost the run.
-                _log.error("Live estimation has stopped, and the run goes on: %r", error)
-                self.model, self.listeners = None, []
+        with threadpool_limits(1):  # BLAS's threads would spin against the digitizer's.
+            while arrivals := self._take():
+                try:
+                    self._follow(arrivals)
+                except Exception as error:  # A faulty model or listener must not cost the run.
+                    _log.error("Live estimation has stopped, and the run goes on: %r", error)
+                    self.model, self.listeners = None, []
         if self._judged:
             self._validate(self._judged)
 
@@ -110,7 +116,7 @@ class Follower:
         if model is not self._judged:
             self._judged, self._forecasts, self._doubts, self.validation = model, deque(), [], None
         if model and len(records):
-            bloch = model.predict(records)
+            bloch = self._predict(model, records)
             self.followed += len(records)
             self._forecasts.append(forecasts(model, records, bloch))
         for listener in self.listeners:
@@ -119,6 +125,16 @@ class Follower:
             fatal, doubtful = model.card.validity.differences(records)
             self._doubts = fatal + doubtful
             self._validate(model)
+
+    def _predict(self, model: Estimator, records: Records) -> NDArray[np.float32]:
+        """On further cores only once a backlog has built up, so that a quiet run leaves them free."""
+        if (parts := min(len(records) // _SHOTS_FOR_A_CORE, os.cpu_count() or 1)) < 2:
+            return model.predict(records)
+        edges = np.linspace(0, len(records), parts + 1, dtype=int).tolist()
+        with ThreadPoolExecutor(parts) as pool:
+            return np.concatenate(
+                list(pool.map(model.predict, (records[slice(*pair)] for pair in pairwise(edges))))
+            )
 
     def _validate(self, model: Estimator) -> None:
         self._validated, count = time.monotonic(), sum(len(part[0]) for part in self._forecasts)

@@ -29,6 +29,8 @@ class Learner:
     def __init__(self, run: Path, follower: Follower, training: Training) -> None:
         self.best: Path | None = None
         self.rounds = 0
+        self.lingers = True
+        """Whether the end of the run waits for a last round on all that has come."""
         self.listeners: list[Callable[[TrainingProgress], None]] = []
         self._run, self._follower = run, follower
         spare = max((os.cpu_count() or 1) - 1, 1)
@@ -39,13 +41,13 @@ class Learner:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Unless the block fails or `stop` is called, it ends with a round on all that has come."""
+        """A failure of the block, or `stop`, gives up the round at hand."""
         thread = threading.Thread(target=self._work, name="learner", daemon=True)
         thread.start()
         try:
             yield
             self._ending.set()
-            while thread.is_alive():
+            while self.lingers and thread.is_alive():
                 thread.join(0.1)  # In steps, so that Ctrl-C is heard on Windows too.
         finally:
             self.stop()

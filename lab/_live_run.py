@@ -17,11 +17,12 @@ from blochscope.calibration._bring_up import checks_between_shots
 from blochscope.drivers import Rack
 from blochscope.lab._following import Follower, Trajectories
 from blochscope.lab._learning import Learner
-from blochscope.lab._racks import StationLike, open_rack
+from blochscope.lab._racks import StationLike, open_rack, station_config
 from blochscope.models import Estimator, Training, load_model
 from blochscope.models._validity import spec_differences
 from blochscope.records import RecordSpec, Run, open_run
-from blochscope.sequences import Experiment, load_experiment
+from blochscope.sequences import Experiment, load_experiment, schedule_experiment
+from blochscope.sequences._waveforms import render
 from blochscope.sim import SimulatedRack
 
 CalibrationLike = str | Path | Calibration
@@ -122,6 +123,14 @@ def require_fitting(model: Estimator, spec: RecordSpec) -> None:
         )
 
 
+def open_rack_for(experiment: Experiment, station: StationLike, calibration: CalibrationLike | None) -> Rack:
+    """Connect only if the experiment's pulses fit its period and the station's limits."""
+    config = station_config(station)
+    tuning = load_calibration(calibration).tuning if calibration else config.tuning
+    config.limits.check_amplitudes(render(schedule_experiment(experiment, tuning), tuning))
+    return open_rack(config)
+
+
 def acquire(
     experiment: str | Path | Experiment,
     station: StationLike | Rack,
@@ -136,7 +145,11 @@ def acquire(
     """Take a run on `"sim"`, on the station that a file describes, or on an open rack. See `LiveRun`."""
     experiment = experiment if isinstance(experiment, Experiment) else load_experiment(experiment)
     with ExitStack() as opened:
-        rack = station if isinstance(station, Rack) else opened.enter_context(open_rack(station))
+        rack = (
+            station
+            if isinstance(station, Rack)
+            else opened.enter_context(open_rack_for(experiment, station, calibration))
+        )
         live = LiveRun(
             experiment, rack, out, resume=resume, calibration=calibration, model=model, learn=learn
         )

@@ -21,10 +21,9 @@ def export_network(weights: Sequence[Floats], centre: Floats, scale: Floats, *, 
         np.reshape(part, (-1, 4, units))[:, _ONNX_GATES].reshape(-1, 4 * units) for part in weights[:3]
     )
     constants = {
-        "centre": centre,
         "W": (kernel.T * scale)[None],
         "R": recurrent.T[None],
-        "B": np.pad(bias, ((0, 0), (0, 4 * units))),
+        "B": np.pad(bias - np.multiply(centre, scale, dtype=float) @ kernel, ((0, 0), (0, 4 * units))),
         "head": weights[3],
         "head_bias": weights[4],
     }
@@ -32,10 +31,9 @@ def export_network(weights: Sequence[Floats], centre: Floats, scale: Floats, *, 
         numpy_helper.from_array(np.asarray(value, np.float32), name) for name, value in constants.items()
     ]
     nodes = [
-        helper.make_node("Sub", ["features", "centre"], ["centred"]),
         helper.make_node(
             "LSTM",
-            ["centred", "W", "R", "B", "", "hidden", "cell"],
+            ["features", "W", "R", "B", "", "hidden", "cell"],
             ["path", "next_hidden", "next_cell"],
             hidden_size=units,
         ),

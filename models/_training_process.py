@@ -129,8 +129,11 @@ def main(folder: Path) -> None:
     place = Workplace(folder, os.fdopen(os.dup(1), "w", encoding="utf-8"))
     os.dup2(2, 1)  # Whatever a library prints must not reach the parent's line.
 
+    from_parent = os.dup(0)  # On Windows, loading a DLL hangs while a thread reads standard input itself.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
     def wait_for_parent() -> None:
-        os.read(0, 1)
+        os.read(from_parent, 1)
         place.stopping.set()
 
     threading.Thread(target=wait_for_parent, daemon=True).start()

@@ -80,7 +80,8 @@ class _Fit:
         best = self.best_of([start], _MIDDLE_WORK, 5) if start else self.search()
         best = self.free_what_is_needed(best)
         self.done = 0.6
-        levels = self.levels(best, 5e-3)
+        # A strong tone has a longer tail of photons, so the same population on top hides a greater bias.
+        levels = 3 if self.levels(best, 5e-3) == 3 else self.levels(best, 2e-3)
         everything = self.likelihood(_FINAL_WORK * 12 / (len(self.free) - 2), levels)
         so_far = self.likelihood(_MIDDLE_WORK, levels).count
         # From a good estimate, one Newton step is as good as the maximum itself.

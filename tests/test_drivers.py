@@ -59,6 +59,16 @@ def test_a_value_past_a_limit_is_refused_before_anything_is_sent(
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [({"period": "7.2 us"}, "period: must be"), ({"drive.rabi": "50 MHz"}, "drive.rabi")],
+)
+def test_pulses_that_cannot_be_played_are_refused_before_connecting(monkeypatch, tmp_path, changes, message):
+    monkeypatch.delattr(Rack, "connect")
+    with pytest.raises(InputError, match=message):
+        acquire(SHORT.changed(changes), station(limits__qubit_amplitude=0.5), tmp_path / "run")
+
+
 def test_a_setting_that_does_not_read_back_stops_the_run(rack, monkeypatch, tmp_path):
     apply = FakeSource._apply
     monkeypatch.setattr(

@@ -30,7 +30,7 @@ drive.rabi = "0.8 MHz"
 def test_a_sweep_outlives_a_killed_worker_and_a_failed_point_and_resumes(tmp_path):
     (path := tmp_path / "sweep.toml").write_text(SWEEP)
     out, killed = tmp_path / "out", []
-    config = station(simulated__device={"efficiency": 0.7})
+    config = station(simulated__device={"efficiency": 0.25})
     with LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:

@@ -13,7 +13,7 @@ from blochscope.lab._demo import DEMO_MODEL, demo_experiment
 from blochscope.lab._simulation import Knobs
 from blochscope.models import Training, load_model
 
-RUN_SHOTS, KEPT_RUNS = 500_000, 2
+RUN_SHOTS, KEPT_RUNS = 400_000, 2
 
 
 class DemoPanel(QWidget):
@@ -53,6 +53,7 @@ class DemoPanel(QWidget):
             "Forget the model, and learn as it runs", "Start again with no model at all.", self.start_learning
         )
         self.setLayout(column(about, form, self.pump, self.drift, self.truth, forget, None))
+        desk.endless = True
         desk.idle.connect(self._next_run)
         desk.stored.connect(self._restart_if_asked)
         desk.use_model(load_model(DEMO_MODEL))

@@ -46,6 +46,8 @@ class Desk(Jobs):
         self.learning: Training | None = None
         self.calibrated = True
         """Whether runs use the newest calibration, if there is one."""
+        self.endless = False
+        """Whether another run follows each at once, as in the demo."""
         self.chosen_run: Path | None = None
         self.learning_listener: Callable[..., None] = lambda _: None
         self._stopped = False
@@ -121,6 +123,7 @@ class Desk(Jobs):
             )
             if live.learner:
                 live.learner.listeners.append(self.learning_listener)
+                live.learner.lingers = not (self.queue or self.endless)
             self._follow(live.follower, live.acquisition.plan.spec)
             self.feed.restart((lambda: true_filter(live.acquisition)) if rack.simulated else None)
             self.live, self.chosen_run = live, out
