@@ -32,6 +32,7 @@ def read_text(path: Path) -> str:
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES:,} bytes for a settings file.")
     text = _decode(raw, path).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\u00a0", " ")  # Text pasted from a web page has no-break spaces.
     if "\x00" in text:
         raise InputError(f"{path} is not a text file.")
     if not text.strip():

@@ -24,7 +24,7 @@ def test_files_as_editors_save_them_read_like_clean_ones(project, encoding, endi
 def test_letter_case_and_a_legacy_code_page(tmp_path):
     path = tmp_path / "a.toml"
     path.write_bytes(
-        'Name = "café"\nAXES = "x, z"\n[Durations]\nLongest = "4 µs"\n[DRIVE]\nshape = "Constant"'.encode(
+        'Name = "café"\nAXES\xa0= "x, z"\n[Durations]\nLongest = "4 µs"\n[DRIVE]\nshape = "Constant"'.encode(
             "cp1252"
         )
     )
