@@ -13,7 +13,7 @@ from blochscope.models import train
 from blochscope.sequences import Experiment
 from blochscope.sim import Device
 
-SEEDS, FOLLOWED_THROUGH = range(21, 31), 3
+SEEDS, FOLLOWED_THROUGH = range(21, 32), 3
 TOLERANCES = {"κ (%)": 5, "χ (%)": 5, "Qubit (kHz)": 20, "π (%)": 2, "η (%)": 10, "Pump (dB)": 0.5}
 
 

@@ -114,7 +114,7 @@ def hidden_modulation(shop: Workshop) -> Lines:
 
 
 def _with_errors(shop: Workshop, name: str, shots: int, seed: int) -> tuple[Run, LiveRun | None]:
-    """Through the whole rack, with the qubit 40 kHz above its design and the drive turned by 0.1 rad."""
+    """Through the whole rack, with the qubit 40 kHz above its design and the drive turned by 0.4 rad."""
     path = shop.folder / name
     if path.exists():
         return Run(path), None
@@ -122,7 +122,7 @@ def _with_errors(shop: Workshop, name: str, shots: int, seed: int) -> tuple[Run,
         {"simulated.seed": seed, "simulated.device": {"qubit_frequency": 5.47304e9}}
     )
     with open_rack(station) as rack:
-        live = LiveRun(Experiment(shots=shots).changed({"drive.phase": 0.1}), rack, path)
+        live = LiveRun(Experiment(shots=shots).changed({"drive.phase": 0.4}), rack, path)
         return live.run(), live
 
 
@@ -132,7 +132,7 @@ def coverage(shop: Workshop) -> Lines:
         run, live = _with_errors(shop, f"{folder.name}/large", 100_000, 100)
         assert live is not None
         truth = analyze(true_filter(live.acquisition), run).values
-    truth |= {"applied_detuning_hz": 40e3, "applied_phase_rad": 0.1}
+    truth |= {"applied_detuning_hz": 40e3, "applied_phase_rad": 0.4}
     names = (
         "applied_detuning_hz",
         "applied_phase_rad",

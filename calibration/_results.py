@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import least_squares
 
+from blochscope.base._units import format_quantity
+
 Array = NDArray[Any]
 
 
@@ -95,5 +97,6 @@ def doubt(fit: Fit, what: str, value: Measured, tolerance: float, most_misfit: f
     if not fit.misfit < most_misfit:
         return f"the data do not follow the model of {what} (reduced χ² = {fit.misfit:.1f})"
     if not value.error < tolerance:
-        return f"{what} is uncertain by {value.error:.2g} {value.unit}, more than the {tolerance:.2g} allowed"
+        error, allowed = (format_quantity(size, value.unit, 2) for size in (value.error, tolerance))
+        return f"{what} is uncertain by {error}, more than the {allowed} allowed"
     return None

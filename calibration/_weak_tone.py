@@ -1,5 +1,6 @@
 """The routine for the weak tone: photons, Stark shift, dephasing, measurement time and efficiency."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,8 @@ from blochscope.sequences._weak_measurement import FIRST_PULSE_NS
 
 _RING_UP_NS, _SETTLE_NS, _BINS, _BIN_NS = 4000, 2000, 40, 80
 _AIMED_DEPHASING = 0.15e6
+_WANTED_ERROR = 0.05
+"""Of η. If it is missed, the routine is repeated once with more shots."""
 
 
 def _exponent(bench: Bench) -> tuple[Callable[[Array], Array], complex]:
@@ -57,7 +60,7 @@ def _ramsey_under_tone(bench: Bench, amplitude: float, delays: Array, repeats: i
     return fit, coherence_plot(time, found, lambda at: model(fit.values[0], fit.values[1], fit.values[2], at))
 
 
-def _separation_rate(bench: Bench, amplitude: float) -> Measured:
+def _separation_rate(bench: Bench, amplitude: float, repeats: int) -> Measured:
     """1/τm in 1/s, from the distance of the records of g and e against their noise."""
     frequency = bench.tuning.resonator_frequency
 
@@ -69,7 +72,7 @@ def _separation_rate(bench: Bench, amplitude: float) -> Measured:
             for angle in (0, np.pi)
         ]
 
-    mean, variance, count = bench.heralded(probes, 8000)
+    mean, variance, count = bench.heralded(probes, repeats)
     surviving = np.exp(
         -((_SETTLE_NS + _BINS * _BIN_NS / 2) * 1e-9 - 1 / (np.pi * bench.tuning.kappa)) / bench.tuning.t1
     )
@@ -78,7 +81,7 @@ def _separation_rate(bench: Bench, amplitude: float) -> Measured:
     return Measured(float(rate), float(2 * rate * np.sqrt(variance.mean() / _BINS) / apart), "1/s")
 
 
-def weak_tone(bench: Bench) -> Finding:
+def weak_tone(bench: Bench, patience: int = 1) -> Finding:
     """Ramsey under the tone gives n̄, Γd and the Stark shift. With τm, that gives η = 1 / (τm Γd)."""
     slope = _exponent(bench)[1] * 1e6 / (2 * np.pi)
     aimed = min(_AIMED_DEPHASING / -slope.real, 3)
@@ -89,16 +92,20 @@ def weak_tone(bench: Bench) -> Finding:
             plot, failure="the weak tone does not dephase the qubit; check the resonator's frequency and χ"
         )
     amplitude = min(amplitude * np.sqrt(aimed / rough.values[0]), bench.tuning.tag_amplitude / 3)
-    fit, plot = _ramsey_under_tone(bench, amplitude, np.linspace(60, 2400, 10).round().astype(int), 1000)
+    fit, plot = _ramsey_under_tone(
+        bench, amplitude, np.linspace(60, 2400, 10).round().astype(int), 1000 * patience
+    )
     photons = fit.measured(0)
     relative = photons.error / abs(photons.value)
     stark = slope.imag - fit.values[1] * 1e6 / photons.value
     # Rates grow with the tone's power, so a stronger one measures τm more quickly.
-    rate, dephasing = _separation_rate(bench, 2 * amplitude), -slope.real * photons.value
+    rate, dephasing = _separation_rate(bench, 2 * amplitude, 8000 * patience), -slope.real * photons.value
     efficiency, doubtful = (
         rate.value / (4 * 2 * np.pi * dephasing),
         np.hypot(relative, rate.error / rate.value),
     )
+    if patience == 1 and _WANTED_ERROR <= doubtful < 3 * _WANTED_ERROR:
+        return weak_tone(bench, math.ceil(3 * (doubtful / _WANTED_ERROR) ** 2))
     one_photon = amplitude / np.sqrt(abs(photons.value))
     measured = {
         "one_photon_amplitude": Measured(float(one_photon), float(one_photon * relative / 2), "V"),
@@ -110,7 +117,7 @@ def weak_tone(bench: Bench) -> Finding:
         "measurement_time": Measured(4 / rate.value, 4 * rate.error / rate.value**2, "s"),
         "efficiency": Measured(float(efficiency), float(efficiency * doubtful)),
     }
-    failure = doubt(fit, "η", measured["efficiency"], 0.05 * efficiency)
+    failure = doubt(fit, "η", measured["efficiency"], _WANTED_ERROR * efficiency)
     if efficiency > 1 or abs(fit.values[1]) * 1e6 > 0.15 * abs(slope * photons.value) + 4e6 * fit.errors[1]:
         failure = "the Stark shift and dephasing disagree with κ and χ; run `dispersive` and `ramsey` again"
     changes = {name: measured[name].value for name in ("one_photon_amplitude", "stark_shift_per_photon")}

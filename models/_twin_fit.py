@@ -57,6 +57,8 @@ class _Fit:
         self.bins_so_far = np.cumsum(data.index["length"][self.rows], dtype=np.int64)
         self.free = [name for name in unknowns.table if name not in OPTIONAL]
         self.done = 0.0
+        self.bounded: dict[str, tuple[float, float]] = {}
+        """What the data say, with its error, of each unknown that was last tested and may still be held at zero."""
 
     def search(self) -> Values:
         means = ensemble_means(self.data, self.rows)
@@ -78,7 +80,11 @@ class _Fit:
         if start:
             self.free += [name for name in OPTIONAL if start[name] and name not in (*self.free, *WHITENING)]
         best = self.best_of([start], _MIDDLE_WORK, 5) if start else self.search()
-        best = self.free_what_is_needed(best)
+        levels, usual = min(self.levels(best, 0.01), 6), len(self.free)
+        some = self.likelihood(_MIDDLE_WORK, levels)
+        scores = self.release(some, best, levels, OPTIONAL)
+        if len(self.free) > usual:
+            best = self.climb(some, best, levels, 6, scores)[0]
         self.done = 0.6
         # A strong tone has a longer tail of photons, so the same population on top hides a greater bias.
         levels = 3 if self.levels(best, 5e-3) == 3 else self.levels(best, 2e-3)
@@ -86,7 +92,8 @@ class _Fit:
         so_far = self.likelihood(_MIDDLE_WORK, levels).count
         # From a good estimate, one Newton step is as good as the maximum itself.
         steps = 4 if everything.count <= 2 * so_far else 1 if so_far >= _GOOD_START_RECORDS else 2
-        best, _, curvature = self.climb(everything, best, levels, steps)
+        scores = self.release(everything, best, levels, ["rabi_y"])
+        best, _, curvature = self.climb(everything, best, levels, steps, scores)
         self.done = 0.95
         tests = misfit(self.likelihood(_MIDDLE_WORK * 3, levels), best, levels)
         report = self.report(best, np.linalg.inv(curvature), tests)
@@ -124,15 +131,21 @@ class _Fit:
         return max(finished, key=lambda result: result[1])[0]
 
     def climb(
-        self, likelihood: Likelihood, values: Values, levels: int, iterations: int
+        self,
+        likelihood: Likelihood,
+        values: Values,
+        levels: int,
+        iterations: int,
+        scores: Scores | None = None,
     ) -> tuple[Values, float, NDArray[np.float64]]:
         """Bounded Fisher scoring. Returns the point, its log posterior and the last curvature.
 
         The likelihood has a curved valley, along which χ and the tone trade off. A step along it may end
         up its side, and is then followed by one back to its floor.
         """
-        for _ in range(iterations):
-            scores = likelihood.scores(values, self.free, levels)
+        for iteration in range(iterations):
+            if iteration or scores is None:
+                scores = likelihood.scores(values, self.free, levels)
             gradient, curvature = self.with_prior(scores, values, self.free)
             before = height = scores.log_likelihood + self.unknowns.log_prior(values)
             for trial in self.trials(likelihood, values, levels, gradient, curvature):
@@ -190,22 +203,26 @@ class _Fit:
         )
         return scores.gradient - stiffness * distance, scores.information + np.diag(stiffness)
 
-    def free_what_is_needed(self, values: Values) -> Values:
-        """Release each optional unknown whose score, less what the others can explain, is significant."""
-        levels = min(self.levels(values, 0.01), 6)
-        likelihood = self.likelihood(_MIDDLE_WORK, levels)
-        held = [name for name in OPTIONAL if name not in self.free]
+    def release(self, likelihood: Likelihood, values: Values, levels: int, optional: Sequence[str]) -> Scores:
+        """Free each unknown whose score, less what the others can explain, is significant. Returns the free ones'."""
+        held = [name for name in optional if name not in self.free]
         names, n = self.free + held, len(self.free)
-        gradient, curvature = self.with_prior(likelihood.scores(values, names, levels), values, names)
+        scores = likelihood.scores(values, names, levels)
+        gradient, curvature = self.with_prior(scores, values, names)
         inside = [i for i, name in enumerate(self.free) if values[name] > self.unknowns.table[name].low]
         explained = np.linalg.solve(curvature[np.ix_(inside, inside)], curvature[inside, n:])
-        variance = np.diag(curvature[n:, n:] - curvature[n:, inside] @ explained)
-        sigmas = np.abs(gradient[n:] - gradient[inside] @ explained) / np.sqrt(variance)
-        needed = [name for name, sigma in zip(held, sigmas, strict=True) if sigma > _OPTIONAL_SIGMAS]
+        information = np.diag(curvature[n:, n:] - curvature[n:, inside] @ explained)
+        sigmas = (gradient[n:] - gradient[inside] @ explained) / np.sqrt(information)
+        errors = [self.unknowns.table[name].scale for name in held] / np.sqrt(information)
+        self.bounded = {
+            name: (sigma * error, error) for name, sigma, error in zip(held, sigmas, errors, strict=True)
+        }
+        needed = [name for name, sigma in zip(held, sigmas, strict=True) if abs(sigma) > _OPTIONAL_SIGMAS]
         if set(needed) & set(WHITENING):
             needed = [name for name in held if name in needed or name in WHITENING]
         self.free += needed
-        return self.climb(likelihood, values, levels, 6)[0] if needed else values
+        kept = [names.index(name) for name in self.free]
+        return Scores(scores.log_likelihood, scores.gradient[kept], scores.information[np.ix_(kept, kept)])
 
     def report(
         self, values: Values, covariance: NDArray[np.floating], tests: dict[str, float]
@@ -222,6 +239,14 @@ class _Fit:
             if error > 0:
                 limit = 0.25 * abs(value) if name in _POSITIVE else self.prior_width(name) / 2
                 parameters[name] = {"value": value, "uncertainty": error, "determined": error < limit}
+        if "rabi_y" not in self.free:
+            value, error = self.bounded["rabi_y"]
+            parameters["rabi_y_hz"] = {
+                "value": value,
+                "uncertainty": error,
+                "determined": True,
+                "used": False,
+            }
         parameters["angle_rad"]["value"] = float(np.angle(np.exp(1j * central["angle_rad"])))
         warnings = [
             f"The twin does not describe {name} ({sigma:.0f} σ off): the device does something that it lacks,"

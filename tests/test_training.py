@@ -9,7 +9,7 @@ import pytest
 import xarray
 from helpers import SHORT_SPEC, SHORT_TWIN, distance_to_optimum, python
 
-from blochscope.analysis import validate
+from blochscope.analysis import analyze, validate
 from blochscope.base import CancelledError, InputError
 from blochscope.models import load_model, predict, train
 from blochscope.records import Records, export_run, import_run, save_run
@@ -27,6 +27,7 @@ def test_the_twin_is_found_within_its_error_bars(fitted):
         assert (
             abs(parameters[name]["value"] - getattr(SHORT_TWIN, name)) < 4 * parameters[name]["uncertainty"]
         )
+    assert abs(parameters["rabi_y_hz"]["value"]) < 4 * parameters["rabi_y_hz"]["uncertainty"] < 0.3e6
     assert parameters["kappa_hz"]["uncertainty"] < 0.1 * SHORT_TWIN.kappa_hz
     assert fitted.card.report["fits"] and "cannot fix" in fitted.card.report["warnings"][0]
     assert distance_to_optimum(fitted) < 0.03
@@ -34,12 +35,15 @@ def test_the_twin_is_found_within_its_error_bars(fitted):
 
 def test_a_filtered_record_and_an_announced_drive_are_fitted_from_two_runs(tmp_path):
     profile = 1 + 0.6 * np.sin(np.arange(40) / 4)
-    twin = SHORT_TWIN.changed({"profile": tuple(profile), "whitening": (0.45,)})
+    twin = SHORT_TWIN.changed({"profile": tuple(profile), "whitening": (0.45,), "rabi_y_hz": 0.3e6})
     spec = SHORT_SPEC.changed({"rabi": tuple(0.65e6 * profile)})
     runs = [save_run(simulate_records(twin, spec, 4000, seed=seed), tmp_path / str(seed)) for seed in (1, 2)]
     model = train(runs, tmp_path / "model", method="resonator")
     assert model.card.report["records"] + model.card.report["records_held_out"] == 8000
     assert distance_to_optimum(model, twin, spec) < 0.04
+    found = analyze(model, runs[0])
+    assert found.values["applied_phase_rad"] == pytest.approx(np.arctan(3 / 7), abs=0.12)
+    assert abs(found.values["applied_detuning_hz"]) < 4 * found.errors["applied_detuning_hz"]
 
 
 def test_a_twin_that_does_not_fit_says_so(tmp_path):
