@@ -49,8 +49,8 @@ def run_filter(twin: Twin, matrices: FilterMatrices, batch: Batch, iq: Floats) -
     component = state[-10:][LABEL][batch.axis, np.arange(len(batch.axis))]
     # A matrix rounded to 32 bits errs alike in every bin, which over a run outweighs the score of a weakly
     # fixed unknown. A factor that differs from block to block, and is divided out, averages that away.
-    dither, steps = 1 + zlib.crc32(batch.iq[0].data) / 2**40, matrices.exact_steps[: max(len(signal), 1)]
-    steps = np.multiply(steps, dither, out=np.empty(steps.shape, np.float32), casting="same_kind")
+    dither, exact = 1 + zlib.crc32(batch.iq[0].data) / 2**40, matrices.exact_steps[: max(len(signal), 1)]
+    steps = np.multiply(exact, dither, out=np.empty(exact.shape, np.float32), casting="same_kind")
     out = advance(state, signal, steps, matrices.ladder, 0, False)
     lasting = np.flatnonzero(batch.length)
     component[lasting] = out[batch.length[lasting] - 1, LABEL.start + batch.axis[lasting], lasting]
