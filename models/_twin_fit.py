@@ -105,7 +105,8 @@ class _Fit:
         return levels_needed(self.unknowns.twin(values), self.data.spec.dt, self.data.spec.bins, tolerance)
 
     def likelihood(self, work: float, levels: int) -> Likelihood:
-        count = int(np.searchsorted(self.bins_so_far, work * (3 / levels) ** 3))
+        # Past six levels the matrices leave the cache, and such a twin is most often one that does not fit.
+        count = int(np.searchsorted(self.bins_so_far, work * (3 / levels) ** 3 * min(6 / levels, 1) ** 6))
         rows = self.rows[: max(count, 1000)]
         return Likelihood(self.data, self.unknowns, rows, self.pool, lambda: self.stage(self.done))
 
