@@ -28,7 +28,7 @@ def measured(*arguments: object) -> tuple[float, float]:
 
 
 def tenfold(shop: Workshop) -> Lines:
-    """The experiment that `init` writes, and the default method."""
+    """The experiment that `init` writes, and `lstm` at a low effort, so that the part that grows with the run shows."""
     found: dict[str, list[float]] = {}
     for shots in (100_000, 1_000_000):
         with shop.scratch() as folder:
@@ -39,7 +39,7 @@ def tenfold(shop: Workshop) -> Lines:
             for command in (
                 ("acquire", experiment, "--station", "sim", "--out", run),
                 ("info", run),
-                ("train", run, "--out", model),
+                ("train", run, "--out", model, "--effort", 0.3),
                 ("predict", model, run, "--out", folder / "bloch.nc"),
                 ("analyze", model, run, "--out", folder / "report"),
             ):
