@@ -9,7 +9,7 @@ from blochscope.models import exact_filter
 from blochscope.records import Run, import_run
 
 LARGE, SMALL = 283_000, 28_000
-DEVICES, LARGE_DEVICES = range(101, 109), 4
+DEVICES = range(101, 109)
 
 
 def main_rows(shop: Workshop) -> Lines:
@@ -55,22 +55,21 @@ def random_devices(shop: Workshop) -> Lines:
         "Says it fits",
     )
     table = []
-    for index, seed in enumerate(DEVICES):
+    for seed in DEVICES:
         twin = random_twin(seed)
         network, _ = shop.trained(shop.simulated("random", twin, SMALL, seed), "lstm-twin")
-        models = [as_filter(network, "resonator"), network]
-        if index < LARGE_DEVICES:
-            models.append(shop.trained(shop.simulated("random", twin, LARGE, seed), "resonator")[0])
-        table.append([*(distance(model, twin) for model in models), np.nan][:3])
+        large, _ = shop.trained(shop.simulated("random", twin, LARGE, seed), "resonator")
+        models = [as_filter(network, "resonator"), network, large]
+        table.append([distance(model, twin) for model in models])
         device = (2 * twin.rabi_hz / twin.kappa_hz, 2 * twin.chi_hz / twin.kappa_hz, twin.efficiency)
         fits = "yes" if all(model.card.report["fits"] for model in models) else "no"
         yield (
             seed,
             *(f"{value:.2f}" for value in device),
-            *(f"{value:.4f}".replace("nan", "") for value in table[-1]),
+            *(f"{value:.4f}" for value in table[-1]),
             fits,
         )
-    for name, reduce in (("Mean", np.nanmean), ("Worst", np.nanmax)):
+    for name, reduce in (("Mean", np.mean), ("Worst", np.max)):
         yield name, "", "", "", *(f"{value:.4f}" for value in reduce(table, axis=0)), ""
 
 
