@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 from threadpoolctl import threadpool_limits
 
-from blochscope.models._first_guess import ensemble_means, first_guesses, other_sign
+from blochscope.models._first_guess import Means, ensemble_means, first_guesses, other_sign
 from blochscope.models._likelihood import Likelihood, Scores
 from blochscope.models._lindblad import MAX_LEVELS, levels_needed
 from blochscope.models._misfit import MISFIT_SIGMAS, misfit
@@ -22,6 +23,8 @@ from blochscope.models._unknowns import LABEL_ONLY, OPTIONAL, WHITENING, Unknown
 _SEARCH_WORK, _MIDDLE_WORK, _FINAL_WORK = 4e5, 3e6, 4.5e7
 _OPTIONAL_SIGMAS = 4.0
 _GOOD_START_RECORDS = 15_000
+_SUSPECT_PULL, _PRICE_OF_A_PHASE = -2.0, 2.0
+"""ln(2χ/κ) of a fit that would rather have the other sign; and the log likelihood that a further unknown must bring."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class _Fit:
         """What the data say, with its error, of each unknown that was last tested and may still be held at zero."""
 
     def search(self) -> Values:
-        means = ensemble_means(self.data, self.rows)
+        means = self.means
         self.stage(0.05)
         guesses = first_guesses(means, self.unknowns)
         if self.data.spec.filter == "unknown" and guesses[0][WHITENING[0]]:
@@ -85,6 +88,7 @@ class _Fit:
         scores = self.release(some, best, levels, OPTIONAL)
         if len(self.free) > usual:
             best = self.climb(some, best, levels, 6, scores)[0]
+        best = self.reconsider_sign(some, best, levels)
         self.done = 0.6
         # A strong tone has a longer tail of photons, so the same population on top hides a greater bias.
         levels = 3 if self.levels(best, 5e-3) == 3 else self.levels(best, 2e-3)
@@ -100,6 +104,25 @@ class _Fit:
         return TwinFit(
             self.unknowns.twin(best), {**report, "records_fitted": everything.count, "ended_at": best}
         )
+
+    def reconsider_sign(self, likelihood: Likelihood, values: Values, levels: int) -> Values:
+        """An error in the drive's phase leans the states toward x as χ does, and so can pass for the other sign."""
+        was_free = "rabi_y" in self.free
+        if not (was_free or values["chi_sign"] < 0 or values["log_pull"] < _SUSPECT_PULL):
+            return values
+        self.free += [] if was_free else ["rabi_y"]
+        usual = {**values, "log_pull": self.unknowns.table["log_pull"].centre, "detuning": 0.0}
+        other = self.best_of([self.orient(other_sign(self.means, self.unknowns, usual))], _SEARCH_WORK, 4)
+        other, height, _ = self.climb(likelihood, other, levels, 6)
+        if height > likelihood.log_posterior(values, levels) + (0 if was_free else _PRICE_OF_A_PHASE):
+            return other
+        if not was_free:
+            self.free.remove("rabi_y")
+        return values
+
+    @cached_property
+    def means(self) -> Means:
+        return ensemble_means(self.data, self.rows)
 
     def levels(self, values: Values, tolerance: float) -> int:
         return levels_needed(self.unknowns.twin(values), self.data.spec.dt, self.data.spec.bins, tolerance)

@@ -46,6 +46,13 @@ def test_a_filtered_record_and_an_announced_drive_are_fitted_from_two_runs(tmp_p
     assert abs(found.values["applied_detuning_hz"]) < 4 * found.errors["applied_detuning_hz"]
 
 
+def test_an_error_in_the_drives_phase_is_not_taken_for_the_other_sign_of_chi(tmp_path):
+    twin = SHORT_TWIN.changed({"rabi_hz": 0.55e6, "rabi_y_hz": 0.3e6})
+    run = save_run(simulate_records(twin, SHORT_SPEC, 6000, seed=1), tmp_path / "run")
+    found = train(run, tmp_path / "model", method="resonator").card.twin
+    assert found.chi_hz == pytest.approx(twin.chi_hz, rel=0.5)
+
+
 def test_a_twin_that_does_not_fit_says_so(tmp_path):
     twin = SHORT_TWIN.changed({"profile": tuple(1 + 0.9 * np.sin(np.arange(40) / 4))})
     model = train(
