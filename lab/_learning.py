@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from blochscope.analysis._validation import forecasts, score
 from blochscope.base import BlochscopeError, CancelledError
 from blochscope.lab._following import Follower
 from blochscope.models import Estimator, Training, TrainingProgress
+from blochscope.models._scoring import cross_entropy
 from blochscope.models._training import run_job
 from blochscope.models._training_job import Job
 from blochscope.models._training_set import MIN_RECORDS
@@ -19,6 +22,8 @@ from blochscope.records import Run
 
 FIRST_SHOTS, GROWTH, MOST_SHOTS = 6000, 3, 300_000
 """Each round waits for `GROWTH` times the shots of the last, and trains on the latest `MOST_SHOTS` at most."""
+_MOST_GROWTH = 6
+"""Of a round over the last, so that on a fast rack better models still come often."""
 _JUDGING_SHOTS = 30_000
 _log = logging.getLogger("blochscope")
 
@@ -36,7 +41,7 @@ class Learner:
         spare = max((os.cpu_count() or 1) - 1, 1)
         self._training = training if training.threads else training.changed({"threads": spare})
         self._stop, self._ending = threading.Event(), threading.Event()
-        self._used = 0
+        self._used, self._size = 0, FIRST_SHOTS
         self._start = None
 
     @contextmanager
@@ -64,15 +69,16 @@ class Learner:
                 run = Run(self._run)
                 due = min(max(GROWTH * self._used, FIRST_SHOTS), self._used + MOST_SHOTS)
                 if run.shots >= due or (last and run.shots > 1.2 * self._used and run.kept > MIN_RECORDS):
-                    self._round(run)
+                    self._round(run, MOST_SHOTS if last else min(_MOST_GROWTH * self._size, MOST_SHOTS))
             if last:
                 return
 
-    def _round(self, run: Run) -> None:
+    def _round(self, run: Run, most: int) -> None:
         self._used, out = run.shots, self._run / "models" / f"{run.shots:010d}"
         if out.exists():  # A resumed run has learnt from these very shots before.
             return
-        span = (max(run.shots - MOST_SHOTS, 0), run.shots)
+        self._size = min(run.shots, most)
+        span = (run.shots - self._size, run.shots)
         job = Job(
             training=self._training, runs=((str(run.path.resolve()), 0),), shots=span, start=self._start
         )
@@ -108,5 +114,9 @@ class Learner:
                 raise CancelledError
             unseen = records[records.held_out() | (records.extras["shot"] >= self._used)]
             parts.append([forecasts(model, unseen, model.predict(unseen)) for model in models])
-        new, *old = (score("", column, "", []) for column in zip(*parts, strict=True))
-        return new.cross_entropy < old[0].cross_entropy if old else new.gain > 0
+        if live is None:
+            return score("", [new for (new,) in parts], "", []).gain > 0
+        gains = np.concatenate([cross_entropy(*old[:2]) - cross_entropy(*new[:2]) for new, old in parts])
+        # Two good models differ by less than the labels can show, so one from few records must win clearly.
+        better_founded = candidate.card.report["records"] > 2 * live.card.report.get("records", 0)
+        return bool(gains.mean() > (0 if better_founded else 2 * gains.std() / np.sqrt(len(gains))))

@@ -87,7 +87,8 @@ class DemoPanel(QWidget):
         if not (desk.rack and desk.rack.simulated) or desk.busy("acquiring"):
             return
         self._apply()
-        changes = {"name": "demo", "shots": RUN_SHOTS, "drive.rabi": self.rabi.value() * 1e6}
+        shots = RUN_SHOTS * (2 if desk.learning else 1)  # The end of a run cuts a round of learning short.
+        changes = {"name": "demo", "shots": shots, "drive.rabi": self.rabi.value() * 1e6}
         self._runs.append(desk.acquire(demo_experiment().changed(changes)))
         if len(self._runs) > KEPT_RUNS and not desk.busy("training", "analysing", "exporting"):
             old = [self._runs.popleft() for _ in range(len(self._runs) - KEPT_RUNS)]
