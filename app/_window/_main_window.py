@@ -9,7 +9,16 @@ from typing import Any
 
 from PyQt6.QtCore import QByteArray, QSettings, Qt, QTimer
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QDockWidget, QMainWindow, QMenuBar, QStatusBar, QTabWidget, QToolBar, QWidget
+from PyQt6.QtWidgets import (
+    QDockWidget,
+    QMainWindow,
+    QMenuBar,
+    QStatusBar,
+    QTabBar,
+    QTabWidget,
+    QToolBar,
+    QWidget,
+)
 
 from blochscope.app._window._analyse_panel import AnalysePanel
 from blochscope.app._window._calibrate_panel import CalibratePanel
@@ -55,6 +64,8 @@ class MainWindow(QMainWindow):
         self._add_docks()
         self._add_controls(dark)
         self._restore()
+        for tabs in self.findChildren(QTabBar):
+            tabs.hide()  # Qt leaves a stale one in sight, and shows again those that it uses.
         desk.failed.connect(self._show_error)
         desk.changed.connect(self._refresh)
         self._timers = [self._every(FRAME_MS, self._frame), self._every(STATUS_MS, self._refresh)]
