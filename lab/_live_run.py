@@ -19,8 +19,8 @@ from blochscope.lab._following import Follower, Trajectories
 from blochscope.lab._learning import Learner
 from blochscope.lab._racks import StationLike, open_rack, station_config
 from blochscope.models import Estimator, Training, load_model
-from blochscope.models._validity import spec_differences
-from blochscope.records import RecordSpec, Run, open_run
+from blochscope.models._estimator import require_fitting
+from blochscope.records import Run, open_run
 from blochscope.sequences import Experiment, load_experiment, schedule_experiment
 from blochscope.sequences._waveforms import render
 from blochscope.sim import SimulatedRack
@@ -113,14 +113,6 @@ def _calibrated(experiment: Experiment, rack: Rack, source: CalibrationLike | No
     folder = None if isinstance(source, Calibration) or Path(source).is_file() else Path(source)
     checks = checks_between_shots(rack, calibration, experiment.checks, folder)
     return {"tuning": calibration.tuning, "calibration": calibration.to_dict(), "interlude": checks}
-
-
-def require_fitting(model: Estimator, spec: RecordSpec) -> None:
-    """Refuse a model that was made for records of another kind."""
-    if fatal := spec_differences(model.card.validity.spec, spec)[0]:
-        raise InputError(
-            f"The model does not apply: {'; '.join(fatal)}. Train a model on records like these."
-        )
 
 
 def open_rack_for(experiment: Experiment, station: StationLike, calibration: CalibrationLike | None) -> Rack:

@@ -11,8 +11,8 @@ from pydantic import Field
 from blochscope.base import InputError
 from blochscope.base._settings import Settings
 from blochscope.models._twin import HISTORY, Twin
-from blochscope.models._validity import Validity
-from blochscope.records import Records
+from blochscope.models._validity import Validity, spec_differences
+from blochscope.records import Records, RecordSpec
 
 Floats = NDArray[np.float32]
 _log = logging.getLogger("blochscope")
@@ -69,10 +69,8 @@ class Estimator(ABC):
     def check(self, records: Records, *, force: bool = False) -> list[str]:
         """Warn of how `records` differ from the model's own, and refuse where an answer would be meaningless."""
         fatal, doubtful = self.card.validity.differences(records)
-        if fatal and not force:
-            raise InputError(
-                f"The model does not apply: {'; '.join(fatal)}. Train a model on records like these."
-            )
+        if not force:
+            _refuse(fatal)
         for difference in fatal + doubtful:
             _log.warning("The model may not apply: %s.", difference)
         return fatal + doubtful
@@ -90,6 +88,18 @@ class Estimator(ABC):
             **validity.model_dump(include={"mean", "rms", "preparations"}),
         }
         return {"kind": "model", "method": self.card.method, "valid_for": valid_for, **report}
+
+
+def require_fitting(model: Estimator, spec: RecordSpec) -> None:
+    """Refuse a model that was made for records of another kind, before there are any to check."""
+    _refuse(spec_differences(model.card.validity.spec, spec)[0])
+
+
+def _refuse(fatal: list[str]) -> None:
+    if fatal:
+        raise InputError(
+            f"The model does not apply: {'; '.join(fatal)}. Train a model on records like these."
+        )
 
 
 def recent_bins(count: int, iq: Floats | None) -> Floats:

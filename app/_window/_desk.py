@@ -14,9 +14,9 @@ from blochscope.app._window._widgets import Signal
 from blochscope.base import InputError
 from blochscope.drivers import Rack
 from blochscope.lab import Follower, LiveRun, open_rack, replay, true_filter
-from blochscope.lab._live_run import require_fitting
 from blochscope.lab._racks import station_config
 from blochscope.models import Estimator, Training, load_model
+from blochscope.models._estimator import require_fitting
 from blochscope.records import RecordSpec, Run, open_run
 from blochscope.sequences import Experiment
 
