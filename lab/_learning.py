@@ -87,7 +87,7 @@ class Learner:
             self._start = model.card.report.get("ended_at") if model.card.report.get("fits") else None
             if self._does_better(model):
                 self._follower.model, self.best = model, out
-                _log.info("A model learnt from %s shots does better, and is now live.", f"{run.shots:,}")
+                _log.info("A model learnt from %s shots does better, and is now live.", f"{self._size:,}")
             else:
                 shutil.rmtree(out)
             self.rounds += 1
