@@ -65,7 +65,7 @@ def first_guesses(means: Means, unknowns: Unknowns) -> list[Values]:
     base = _chain_guess(means, unknowns)
     starts = [
         {**base, "rabi": rabi, "log_dephasing": math.log(dephasing), "log_kappa": math.log(kappa)}
-        for rabi, dephasing in _rabi_candidates(means, unknowns)
+        for rabi, dephasing in _rabi_candidates(means, unknowns, base)
         for kappa in np.array([0.15, 0.7]) / (2 * np.pi * unknowns.spec.dt)
     ]
     fits = sorted((_fit_means(means, unknowns, start) for start in starts), key=lambda fit: fit[0])
@@ -98,21 +98,42 @@ def _chain_guess(means: Means, unknowns: Unknowns) -> Values:
     return values | dict(zip(WHITENING, whitening.tolist(), strict=True))
 
 
-def _rabi_candidates(means: Means, unknowns: Unknowns) -> list[tuple[float, float]]:
-    """(Ω/2π, Γd/2π) at the best minima of a grid of damped rotations. Sparse durations leave aliases among them."""
+def _whitened(means: Means, values: Values) -> tuple[NDArray[np.complex128], NDArray[np.float64], complex]:
+    """The mean record (bin, preparation) in units of its noise, the weights that made it so, and its level."""
+    level = (means.record * means.samples).sum() / means.samples.sum()
+    weight = np.sqrt(means.samples) / math.exp(values["log_noise"])
+    taps = [1.0, *(-values[name] for name in WHITENING)]
+    return lfilter(taps, 1, means.record - level, axis=0) * weight, weight, level
+
+
+def _rabi_candidates(means: Means, unknowns: Unknowns, chain: Values) -> list[tuple[float, float]]:
+    """(Ω/2π, Γd/2π) at the best minima of a grid of damped rotations.
+
+    Tomography at sparse durations cannot tell a drive from its aliases. The mean record can: it is
+    fitted as any sum of 1, y and z, which allows for its gain and its delay.
+    """
     dt, duration = unknowns.spec.dt, unknowns.duration
     highest = min(1 / (4 * dt), 100 / duration)
     rabi = np.arange(-highest, highest, 1 / (8 * duration))[:, None, None]
     dephasing = (np.geomspace(0.03, 30, 10) / duration)[:, None]
     keep = np.exp(-np.pi * dephasing * dt)
     x, y, z = (np.tile(part, (len(rabi), len(dephasing), 1)) for part in PREPARED_BLOCH[means.preparations].T)
-    cost = np.zeros(x.shape[:2])
+    cost, (record, weight, _) = np.zeros(x.shape[:2]), _whitened(means, chain)
+    normal, overlap = np.zeros((*cost.shape, 3, 3)), np.zeros((*cost.shape, 3, 2))
     for step, (mean, count) in enumerate(zip(means.tomography, means.labels, strict=True)):
         if count.any():
             cost += sum((count[i] * (part - mean[i]) ** 2).sum(axis=-1) for i, part in enumerate((x, y, z)))
+        if step < len(record):
+            design = np.stack([np.ones_like(z), y, z], axis=2) * weight[step]
+            normal += design @ design.mT
+            overlap += design @ np.stack([record[step].real, record[step].imag], axis=1)
         angle = 2 * np.pi * rabi * dt * unknowns.profile[min(step, len(unknowns.profile) - 1)]
         cos, sin = np.cos(angle), np.sin(angle)
         x, y, z = x * keep**2, keep * (cos * keep * y + sin * z), cos * z - sin * keep * y
+    explained = (overlap * np.linalg.solve(normal + 1e-6 * normal[0, 0, 0, 0] * np.eye(3), overlap)).sum(
+        axis=(2, 3)
+    )
+    cost += np.sum(np.abs(record) ** 2) - explained
     best = cost.min(axis=1)
     minima = [i for i in range(1, len(best) - 1) if best[i - 1] > best[i] <= best[i + 1]] or [
         int(best.argmin())
@@ -129,9 +150,8 @@ def _fit_means(means: Means, unknowns: Unknowns, start: Values) -> tuple[float, 
     )
     spec, noise, seen = unknowns.spec, math.exp(start["log_noise"]), means.labels > 0
     taps = [1.0, *(-start[name] for name in WHITENING)]
-    level = (means.record * means.samples).sum() / means.samples.sum()
-    weight = np.sqrt(means.samples) / noise
-    whitened = (lfilter(taps, 1, means.record - level, axis=0) * weight).ravel()
+    record, weight, level = _whitened(means, start)
+    whitened = record.ravel()
     chain: Values = {}
 
     def residuals(scaled: NDArray[np.float64], levels: int) -> NDArray[np.float64]:

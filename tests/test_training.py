@@ -11,8 +11,11 @@ from helpers import SHORT_SPEC, SHORT_TWIN, distance_to_optimum, python
 
 from blochscope.analysis import analyze, validate
 from blochscope.base import CancelledError, InputError
-from blochscope.models import load_model, predict, train
-from blochscope.records import Records, export_run, import_run, save_run
+from blochscope.models import Twin, load_model, predict, train
+from blochscope.models._first_guess import ensemble_means, first_guesses
+from blochscope.models._training_set import TrainingSet, write_training_set
+from blochscope.models._unknowns import Unknowns
+from blochscope.records import Records, RecordSpec, export_run, import_run, save_run
 from blochscope.sim import simulate_records
 
 
@@ -201,3 +204,13 @@ def test_training_refuses_too_few_records_and_unknown_methods(short_run, tmp_pat
     with pytest.raises(InputError, match="did you mean 'resonator'"):
         train(few, tmp_path / "model", method="resonater")
     assert [path.name for path in tmp_path.iterdir()] == ["few"]
+
+
+@pytest.mark.parametrize(("seed", "rabi"), [(0, 468e3), (1, 468e3), (2, 468e3), (3, -300e3), (4, 1.6e6)])
+def test_the_record_tells_the_drive_from_its_aliases_between_sparse_durations(tmp_path, seed, rabi):
+    spec = RecordSpec(dt=40e-9, bins=60, lead=2)
+    records = simulate_records(Twin(rabi_hz=rabi), spec, 3000, seed=seed, lengths=range(0, 61, 20))
+    write_training_set([save_run(records, tmp_path / "run")], tmp_path, lambda: None)
+    data = TrainingSet(tmp_path)
+    guesses = first_guesses(ensemble_means(data, data.fitted), Unknowns(data.validity, {}))
+    assert guesses[0]["rabi"] == pytest.approx(rabi, rel=0.15)
