@@ -31,6 +31,8 @@ _COMPLAINTS = {
 }
 _MARGIN = 4
 """Standard errors by which a figure must pass its limit, so that a short segment raises no false alarm."""
+_LATEST_SHOTS = 30
+"""If the chain has changed within a segment, so many at its end speak for it."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,13 @@ def assess(
 ) -> Health:
     """`first` is the pilot and its noise at the start of the run, which all its records must share."""
     count, pilot = len(records), complex(chips.mean())
-    noise = float(np.abs(chips[:, 0] - pilot).dot(np.abs(chips[:, 0] - pilot)) / count)
+    # From neighbours, less the widest gap, so that neither a drift nor a jump of the pilot passes for noise.
+    gaps = np.sort(np.abs(np.diff(chips[:, 0])) ** 2)[:-1]
+    noise = float(gaps.mean() / 2) if len(gaps) else first[1]
+    averaged = chips.size
+    latest = chips[-_LATEST_SHOTS:]
+    if abs(latest.mean() - pilot) > _MARGIN * np.sqrt(noise / latest.size):
+        pilot, averaged = complex(latest.mean()), latest.size
     readout = records.extras["readout"][:, 0].view(np.complex64)[:, 0]
     levels = [readout[records.outcome == level][:1000] for level in (0, 1)]
     # An undriven qubit may never be in e; the pilot then stands in for the distance of the clouds.
@@ -68,14 +76,14 @@ def assess(
         "gain_db": float(20 * np.log10(abs(pilot / first[0]))),
         "noise_db": float(10 * np.log10(max(noise, 1e-30) / first[1])),
     }
-    pilot_error = np.sqrt(noise / (2 * chips.size)) / abs(pilot)
+    pilot_error = np.sqrt(noise / (2 * averaged)) / abs(pilot)
     errors = {
         "kept": 0.5 / np.sqrt(count),
         "clipping": 0.0,
         "contrast": contrast / np.sqrt(count),
         "phase": pilot_error,
         "gain_db": 8.7 * pilot_error,
-        "noise_db": 4.3 / np.sqrt(count) if count >= 20 else np.inf,
+        "noise_db": 5.3 / np.sqrt(count) if count >= 20 else np.inf,
     }
     verdicts: tuple[dict[str, str], dict[str, str]] = ({}, {})
     for name, complaint in _COMPLAINTS.items():

@@ -11,7 +11,7 @@ from hypothesis import settings
 from blochscope.lab import open_rack
 from blochscope.models import train
 from blochscope.records import save_run
-from blochscope.sim import simulate_records
+from blochscope.sim import Fridge, simulate_records
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -27,6 +27,17 @@ def rack():
 @pytest.fixture(autouse=True)
 def _log_level():
     logging.getLogger("blochscope").setLevel(logging.INFO)
+
+
+@pytest.fixture(autouse=True)
+def _seeded_fridge(monkeypatch):
+    """The station `sim` has fresh noise each time, which a test must not depend on."""
+    build = Fridge.__init__
+
+    def seeded(self, device, wiring, seed=None, **options):
+        build(self, device, wiring, 5 if seed is None else seed, **options)
+
+    monkeypatch.setattr(Fridge, "__init__", seeded)
 
 
 @pytest.fixture(scope="session")

@@ -5,10 +5,12 @@ import shutil
 import time
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from helpers import DRIVERS, ROOT, SHORT, all_off, assert_true_labels, station
 
 from blochscope.acquisition import _acquisition, _recorder, _storage
+from blochscope.acquisition._health import assess
 from blochscope.base import BlochscopeError, InstrumentError, StorageError
 from blochscope.lab import LiveRun, open_rack
 from blochscope.records import Run
@@ -107,6 +109,20 @@ def test_a_lasting_fault_stops_the_run_and_names_the_cause(rack, tmp_path, kind,
     again = LiveRun(acquisition.experiment, rack, run.path, resume=True).acquisition
     assert again.run().shots == 8000
     assert_true_labels(Run(run.path), again)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.5, 0.9])
+@pytest.mark.parametrize(("change", "named"), [(0.3, "gain_db"), (1j, "phase")])
+def test_a_jump_anywhere_in_a_segment_is_named_and_is_not_taken_for_noise(
+    rack, tmp_path, share, change, named
+):
+    acquisition, arrivals = LiveRun(SHORT.changed({"shots": 1000}), rack, tmp_path / "run").acquisition, []
+    acquisition.listeners.append(arrivals.append)
+    records, reference = acquisition.run().load(kept_only=False), arrivals[0].reference
+    noise = np.random.default_rng(0).normal(0, (reference.noise / 2) ** 0.5, (1000, 5, 2)) @ [1, 1j]
+    chips = reference.pilot * np.where(np.arange(1000) < 1000 * (1 - share), 1, change)[:, None] + noise
+    health = assess(records, chips, 0, reference, (reference.pilot, reference.noise), SHORT.health)
+    assert next(iter(health.stops)) == named and abs(health.figures["noise_db"]) < 0.5
 
 
 def test_a_slow_drift_warns_before_it_stops(rack, tmp_path, caplog):
