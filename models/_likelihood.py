@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,8 @@ from blochscope.models._unknowns import LABEL_ONLY, Unknowns, Values
 
 Result = TypeVar("Result")
 _IMPOSSIBLE = -1e4
+_FLOOR = 1e-4
+"""Under the probability of an outcome, so that one wrong label cannot veto a readout error of zero."""
 _BLOCKS_AT_ONCE = 64
 
 
@@ -37,8 +39,7 @@ class Filtered:
     def log_likelihood(self, batch: Batch, errors: tuple[float, float]) -> NDArray[np.float64]:
         """Of record and outcome together."""
         zero = outcome_probability(self.component, errors)
-        # The floor keeps one wrong label from vetoing a readout error of zero.
-        total = self.record + np.log(np.where(batch.outcome == 0, zero, 1 - zero) + 1e-4)
+        total = self.record + np.log(np.where(batch.outcome == 0, zero, 1 - zero) + _FLOOR)
         return np.where(np.isfinite(total), total, _IMPOSSIBLE)
 
 
@@ -112,27 +113,40 @@ class Likelihood:
         """Gradient and Fisher information from each record's own score.
 
         A score is taken as (p(θ + h) / p(θ) − 1) / h. Unlike a difference of logarithms, that has
-        a mean of exactly zero at the truth, so one-sided steps leave no bias.
+        a mean of exactly zero at the truth, so one-sided steps leave no bias. The outcome's information
+        is its expectation over both outcomes, with which a rare readout error is found in a single step.
         """
         here = self.prepare(values, levels)
         nudges = [self.unknowns.nudged(values, name) for name in free]
         there = [self.prepare(nudged, levels) for nudged, _ in nudges]
         steps = np.array([step for _, step in nudges])[:, None]
 
-        def block_scores(batch: Batch, iq: Floats) -> tuple[float, NDArray[np.float64], NDArray[np.float64]]:
+        def block_sums(batch: Batch, iq: Floats) -> list[Any]:
             central = run_filter(*here, batch, iq)
-            base = central.log_likelihood(batch, here[0].readout_errors)
             moved = [
-                (central if name in LABEL_ONLY else run_filter(twin, matrices, batch, iq)).log_likelihood(
-                    batch, twin.readout_errors
-                )
-                for name, (twin, matrices) in zip(free, there, strict=True)
+                central if name in LABEL_ONLY else run_filter(*model, batch, iq)
+                for name, model in zip(free, there, strict=True)
             ]
-            score = np.expm1(np.clip(moved - base, -5, 5)) / steps
-            return base.sum(), score.sum(axis=1), score @ score.T
+            zeros = [
+                outcome_probability(filtered.component, twin.readout_errors)
+                for filtered, (twin, _) in zip([central, *moved], [here, *there], strict=True)
+            ]
+            change = np.nan_to_num([filtered.record - central.record for filtered in moved])
+            of_record = np.expm1(np.clip(change, -5, 5)) / steps
+            slope, zero = np.nan_to_num(zeros[1:] - zeros[0]) / steps, np.nan_to_num(zeros[0], nan=0.5)
+            of_outcome = slope / np.where(batch.outcome == 0, zero + _FLOOR, zero - 1 - _FLOOR)
+            return [
+                central.log_likelihood(batch, here[0].readout_errors).sum(),
+                of_record.sum(axis=1),
+                of_outcome.sum(axis=1),
+                of_record @ of_record.T + slope / (zero * (1 - zero) + _FLOOR) @ slope.T,
+            ]
 
-        total, gradient, information = 0.0, np.zeros(len(free)), np.zeros((len(free), len(free)))
-        for part in self.each_block(block_scores):
-            total, gradient, information = total + part[0], gradient + part[1], information + part[2]
+        sums: list[Any] = [0, 0, 0, 0]
+        for parts in self.each_block(block_sums):
+            sums = [total + part for total, part in zip(sums, parts, strict=True)]
+        total, of_record, of_outcome, information = sums
         # Far from the optimum the scores have a large mean, which is no information.
-        return Scores(total, gradient, information - np.outer(gradient, gradient) / self.count)
+        return Scores(
+            total, of_record + of_outcome, information - np.outer(of_record, of_record) / self.count
+        )

@@ -17,12 +17,13 @@ from blochscope.models._lindblad import MAX_LEVELS, levels_needed
 from blochscope.models._misfit import MISFIT_SIGMAS, misfit
 from blochscope.models._training_set import TrainingSet
 from blochscope.models._twin import Twin
-from blochscope.models._unknowns import LABEL_ONLY, OPTIONAL, WHITENING, Unknowns, Values
+from blochscope.models._unknowns import OPTIONAL, WHITENING, Unknowns, Values
 
 # Work is counted in bins filtered with three Fock levels, so that the result does not depend on the machine.
-_SEARCH_WORK, _MIDDLE_WORK, _FINAL_WORK = 4e5, 3e6, 4.5e7
+_SEARCH_WORK, _MIDDLE_WORK, _FINAL_WORK = 4e5, 3e6, 6.2e7
 _OPTIONAL_SIGMAS = 4.0
-_GOOD_START_RECORDS = 15_000
+_HARMLESS_LOSS = 50.0
+"""Of log likelihood on the middle stage's records, whose own maximum is bound to suit them better."""
 _SUSPECT_PULL, _PRICE_OF_A_PHASE = -2.0, 2.0
 """ln(2χ/κ) of a fit that would rather have the other sign; and the log likelihood that a further unknown must bring."""
 
@@ -90,14 +91,9 @@ class _Fit:
             best = self.climb(some, best, levels, 6, scores)[0]
         best = self.reconsider_sign(some, best, levels)
         self.done = 0.6
-        # A strong tone has a longer tail of photons, so the same population on top hides a greater bias.
-        levels = 3 if self.levels(best, 5e-3) == 3 else self.levels(best, 2e-3)
-        everything = self.likelihood(_FINAL_WORK * 12 / (len(self.free) - 2), levels)
-        so_far = self.likelihood(_MIDDLE_WORK, levels).count
-        # From a good estimate, one Newton step is as good as the maximum itself.
-        steps = 4 if everything.count <= 2 * so_far else 1 if so_far >= _GOOD_START_RECORDS else 2
-        scores = self.release(everything, best, levels, ["rabi_y"])
-        best, _, curvature = self.climb(everything, best, levels, steps, scores)
+        levels = self.final_levels(best)
+        everything = self.likelihood(self.final_work, levels)
+        best, curvature = self.finish(best, everything, levels)
         self.done = 0.95
         tests = misfit(self.likelihood(_MIDDLE_WORK * 3, levels), best, levels)
         report = self.report(best, np.linalg.inv(curvature), tests)
@@ -130,8 +126,44 @@ class _Fit:
     def likelihood(self, work: float, levels: int) -> Likelihood:
         # Past six levels the matrices leave the cache, and such a twin is most often one that does not fit.
         count = int(np.searchsorted(self.bins_so_far, work * (3 / levels) ** 3 * min(6 / levels, 1) ** 6))
-        rows = self.rows[: max(count, 1000)]
-        return Likelihood(self.data, self.unknowns, rows, self.pool, lambda: self.stage(self.done))
+        return self.on_first(max(count, 1000))
+
+    def on_first(self, count: int) -> Likelihood:
+        return Likelihood(
+            self.data, self.unknowns, self.rows[:count], self.pool, lambda: self.stage(self.done)
+        )
+
+    @property
+    def final_work(self) -> float:
+        return _FINAL_WORK * 12 / (len(self.free) - 2)
+
+    def final_levels(self, values: Values) -> int:
+        """Many records show up a faint bias, so a further level is taken if it costs none of them."""
+        levels = self.levels(values, 2e-3)
+        affordable = self.likelihood(self.final_work, levels + 1).count == len(self.rows)
+        return levels + (affordable and self.levels(values, 3e-4) > levels)
+
+    def finish(
+        self, start: Values, everything: Likelihood, levels: int
+    ) -> tuple[Values, NDArray[np.float64]]:
+        """The maximum on all records and its curvature, from that on the records of the middle stage.
+
+        From so near, a Newton step on a third and one on all are as good as the maximum itself. Their
+        height is not checked: the offsets are fixed so sharply that a harmless miss in them hides any gain.
+        """
+        some = self.likelihood(_MIDDLE_WORK, levels)
+        if everything.count > 2 * some.count:
+            values = start
+            for likelihood in (self.on_first(everything.count // 3), everything):
+                scores = self.release(likelihood, values, levels, ["rabi_y"])
+                gradient, curvature = self.with_prior(scores, values, self.free)
+                values = self.stepped(values, gradient, curvature)
+            if some.log_posterior(values, levels) > some.log_posterior(start, levels) - _HARMLESS_LOSS:
+                return values, curvature
+        scores = self.release(everything, start, levels, ["rabi_y"])
+        steps = 2 if everything.count > 2 * some.count else 4
+        values, _, curvature = self.climb(everything, start, levels, steps, scores)
+        return values, curvature
 
     def orient(self, values: Values) -> Values:
         """Choose the mirror image and the angle, of which an undriven qubit's mean record says nothing."""
@@ -209,7 +241,6 @@ class _Fit:
         point, root = np.array([values[name] for name in self.free]), np.linalg.cholesky(curvature)
         # No step changes a logarithm by more than 0.7: the quadratic picture does not reach further.
         reach = np.where([name.startswith("log_") or name == "angle" for name in self.free], 0.7 / scale, 10)
-        reach = np.where(np.isin(self.free, LABEL_ONLY), 0.6 * point / scale, reach)
         reach = np.where(np.isin(self.free, held), 1e-9, reach)
         bounds = np.maximum((low - point) / scale, -reach), np.minimum((high - point) / scale, reach)
         step = lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
