@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blochscope.acquisition._demodulation_kernel import LANES, demodulate
+from blochscope.acquisition._demodulation_kernel import LANES, Points, demodulate
 from blochscope.drivers._digitizer import RawFormat
 from blochscope.sequences import Tuning
 from blochscope.sequences._pulses import nanoseconds
 from blochscope.sequences._tuning import WEIGHT_NS
-
-Points = NDArray[np.complex64]
 
 
 @dataclass(frozen=True)
@@ -59,23 +57,24 @@ class Demodulator:
         columns = np.cumsum([0, *np.max([[window.count for window in shot] for shot in windows], axis=0)])
         self._width = int(columns[-1])
         tables: list[NDArray[np.float32]] = []
-        known: dict[tuple[Any, ...], tuple[int, int, complex]] = {}
-        places, factors = [], []
+        known: dict[tuple[Any, ...], tuple[int, int, int, complex]] = {}
+        places, factors, turns = [], [], []
         for shot in windows:
             for window, column in zip(shot, columns, strict=False):
                 turn = -2j * np.pi * (window.frequency - tuning.readout_lo_frequency) * 1e-9
                 if (key := (window.length, window.frequency, window.weights)) not in known:
                     table = self._table(window, turn)
                     zero = raw.zero * complex(*(table[:, part::2].sum(dtype=float) for part in (0, 1)))
-                    known[key] = (sum(map(len, tables)), len(table), zero)
+                    known[key] = (sum(map(len, tables)), len(table), len(turns) * self._width, zero)
                     tables.append(table)
-                row, rows, zero = known[key]
+                    turns.append(np.exp(turn * window.length * np.arange(self._width)))
+                row, rows, first_turn, zero = known[key]
                 start = window.start + nanoseconds(tuning.signal_delay)
-                places.append((start, window.length, window.count, row, rows, column))
-                factors.append((np.exp(turn * window.start), np.exp(turn * window.length), zero, window.pole))
-        self._places = np.array(places, np.int64).reshape(len(windows), -1, 6)
-        self._factors = np.array(factors, np.complex128).reshape(len(windows), -1, 4)
-        self._tables = np.concatenate(tables)
+                places.append((start, window.length, window.count, row, rows, column, first_turn))
+                factors.append((np.exp(turn * window.start), zero, window.pole))
+        self._places = np.array(places, np.int64).reshape(len(windows), -1, 7)
+        self._factors = np.array(factors, np.complex64).reshape(len(windows), -1, 3)
+        self._tables, self._turns = np.concatenate(tables), np.concatenate(turns).astype(np.complex64)
 
     def _table(self, window: Window, turn: complex) -> NDArray[np.float32]:
         """(row, re/im of each of the kernel's two loads, lane)."""
@@ -91,7 +90,14 @@ class Demodulator:
         """(record, point) of a buffer whose first record is shot `first_shot` of the cycle."""
         points = np.full((len(codes) // (2 * self._raw.samples), self._width), complex(np.nan, np.nan), "c8")
         demodulate(
-            codes, self._raw.interleaved, first_shot, self._places, self._factors, self._tables, points
+            codes,
+            self._raw.interleaved,
+            first_shot,
+            self._places,
+            self._factors,
+            self._tables,
+            self._turns,
+            points,
         )
         return points
 

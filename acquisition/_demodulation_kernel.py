@@ -12,58 +12,85 @@ from numpy.typing import NDArray
 LANES = 8
 
 
-_intrinsic: Any = intrinsic  # Its stub keeps the first argument, which callers do not pass.
+Points = NDArray[np.complex64]
+_FUSED = ["contract"]
+_NEIGHBOURS = (0, 2, 8, 10, 4, 6, 12, 14)
 
 
-@_intrinsic
-def _weighted_sum(_: Any, codes: Any, i: Any, q: Any, stride: Any, table: Any, row: Any, rows: Any) -> Any:
-    """Σ of `LANES` codes from `i` and as many from `q`, `stride` on each time, times rows of `table`.
+def _summing(bins: int) -> Any:
+    """An intrinsic that writes the weighted sums of so many bins, `length` codes apart, to `out[column:]`.
 
-    Written in portable vector instructions, since the compiler's own vectoriser leaves most of a sum as
-    short as a bin to a scalar loop.
+    A sum takes `LANES` codes from `i` and as many from `q`, `stride` on each time, times rows of `table`.
+    It is written in portable vector instructions, since the compiler's own vectoriser leaves most of a sum
+    as short as a bin to a scalar loop. Bins side by side share the weights and the final adding of lanes.
     """
+    floats, whole = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        codes, i, q, stride, table, row, rows = arguments
-        codes = context.make_array(signature.args[0])(context, builder, codes).data
-        table = context.make_array(signature.args[4])(context, builder, table).data
-        code = context.get_data_type(signature.args[0].dtype)
-        floats, whole = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        codes, table, out = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[:3], arguments, strict=False)
+        )
+        column, i, q, stride, length, row, rows = arguments[3:]
+        code = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+
+        def address(array: Any, index: Any, kind: Any) -> Any:
+            return builder.bitcast(builder.gep(array, [index]), kind.as_pointer())
 
         def load(array: Any, index: Any, kind: Any) -> Any:
-            address = builder.bitcast(builder.gep(array, [index]), kind.as_pointer())
-            return builder.load(address, align=1, typ=kind)
+            return builder.load(address(array, index, kind), align=1, typ=kind)
 
-        sums = [cgutils.alloca_once_value(builder, floats([0.0] * LANES)) for _ in range(4)]
+        def picked(first: Any, second: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+        sums = [cgutils.alloca_once_value(builder, floats([0.0] * LANES)) for _ in range(2 * bins)]
         with cgutils.for_range(builder, rows) as loop:
             first_weight = builder.mul(builder.add(row, loop.index), row.type(4 * LANES))
-            for half, start in enumerate((i, q)):
-                raw = load(
-                    codes, builder.add(start, builder.mul(loop.index, stride)), ir.VectorType(code, LANES)
-                )
-                values = builder.sitofp(builder.zext(raw, whole), floats)
-                for part in (2 * half, 2 * half + 1):
-                    weights = load(table, builder.add(first_weight, row.type(part * LANES)), floats)
-                    term = builder.fmul(values, weights, flags=["contract"])
-                    builder.store(
-                        builder.fadd(builder.load(sums[part]), term, flags=["contract"]), sums[part]
-                    )
+            weights = [load(table, builder.add(first_weight, row.type(n * LANES)), floats) for n in range(4)]
+            for number in range(bins):
+                ahead = builder.add(builder.mul(loop.index, stride), builder.mul(length, length.type(number)))
+                raw = [load(codes, builder.add(start, ahead), code) for start in (i, q)]
+                values = [builder.sitofp(builder.zext(part, whole), floats) for part in raw]
+                for part, total in enumerate(sums[2 * number : 2 * number + 2]):
+                    terms = [builder.fmul(values[n], weights[2 * n + part], flags=_FUSED) for n in (0, 1)]
+                    # A lone bin would wait for its own sum, so its two terms are joined first.
+                    for term in terms if bins > 1 else [builder.fadd(*terms, flags=_FUSED)]:
+                        builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
 
-        def shuffled(first: Any, second: Any, lanes: range) -> Any:
-            return builder.shuffle_vector(
-                first, second, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes))
-            )
+        # Two rounds of adding neighbours leave each sum in two parts, four lanes apart.
+        vectors = [builder.load(total) for total in sums] * (4 // bins)
+        for _ in range(2):
+            vectors = [
+                builder.fadd(*(picked(*pair, [lane + odd for lane in _NEIGHBOURS]) for odd in (0, 1)))
+                for pair in zip(vectors[::2], vectors[1::2], strict=True)
+            ]
+        halves = ([lane + half for lane in (0, 1, 2, 3, 8, 9, 10, 11)][: 2 * bins] for half in (0, 4))
+        totals = builder.fadd(*(picked(*vectors, lanes) for lanes in halves))
+        builder.store(totals, address(out, column, totals.type), align=1)
 
-        re, im = (builder.fadd(builder.load(sums[part]), builder.load(sums[part + 2])) for part in (0, 1))
-        count = 2 * LANES
-        while count > 2:  # Add neighbours until one real and one imaginary part are left.
-            re = im = builder.fadd(shuffled(re, im, range(0, count, 2)), shuffled(re, im, range(1, count, 2)))
-            count //= 2
-        parts = [builder.extract_element(re, ir.IntType(32)(lane)) for lane in (0, 1)]
-        return context.make_tuple(builder, signature.return_type, parts)
+    @intrinsic
+    def sum_bins(
+        _: Any, codes: Any, table: Any, out: Any, column: Any,
+        i: Any, q: Any, stride: Any, length: Any, row: Any, rows: Any,
+    ) -> Any:  # fmt: skip
+        return types.void(codes, table, out, *[types.int64] * 7), generate
 
-    index = types.int64
-    return types.UniTuple(types.float32, 2)(codes, index, index, index, table, index, index), generate
+    return sum_bins
+
+
+_sum_one, _sum_four = _summing(1), _summing(4)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy", inline="always")
+def _finish(points: Points, turns: Points, phase: np.complex64, zero: np.complex64, pole: np.float32) -> None:
+    """Take off what 0 V sums to, turn each bin to the phase of the AWG's clock, and filter."""
+    for index in range(np.uint64(len(points))):
+        points[index] = (points[index] - zero) * (turns[index] * phase)
+    if pole and len(points):
+        re, im, rest = points[0].real, points[0].imag, np.float32(1) - pole
+        for index in range(np.uint64(len(points))):
+            re, im = rest * points[index].real + pole * re, rest * points[index].imag + pole * im
+            points[index] = complex(re, im)
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
@@ -72,15 +99,16 @@ def demodulate(
     interleaved: bool,
     first_shot: int,
     places: NDArray[np.int64],
-    factors: NDArray[np.complex128],
+    factors: Points,
     table: NDArray[np.float32],
-    out: NDArray[np.complex64],
+    turns: Points,
+    out: Points,
 ) -> None:
     """Fill `out` (record, point).
 
     For each shot of the cycle and each window, `places` holds: start, length, count, first row of `table`,
-    rows, and first column of `out`. `factors` holds: the first bin's phase, its turn from bin to bin, what
-    0 V sums to, and the filter's pole.
+    rows, first column of `out`, and where its bins' phases against the first begin in `turns`. `factors`
+    holds: the first bin's phase, what 0 V sums to, and the filter's pole.
     """
     records = len(out)
     samples = len(codes) // (2 * records)
@@ -92,17 +120,17 @@ def demodulate(
             apart, stride = records * samples, LANES
             if interleaved:
                 at, length, apart, stride = 2 * at, 2 * length, LANES, 2 * LANES
-            phase, turn, zero, pole = factor[0], factor[1], factor[2], factor[3].real
-            points, count = out[record, place[5] :], np.uint64(place[2])
-            # The sums have a loop of their own, in which the processor can overlap several.
-            for index in range(count):
-                total = _weighted_sum(codes, at, at + apart, stride, table, row, rows)
-                points[index], at = complex(total[0], total[1]), at + length
-            re, im, phase = 0.0, 0.0, phase * (1 - pole)
-            if count:
-                value = (points[0] - zero) * factor[0]
-                re, im = value.real, value.imag
-            for index in range(count):
-                value = (points[index] - zero) * phase
-                re, im, phase = value.real + pole * re, value.imag + pole * im, phase * turn
-                points[index] = complex(re, im)
+            first, count = record * out.shape[1] + place[5], place[2]
+            for index in range(0, count - 3, 4):
+                i = at + index * length
+                _sum_four(codes, table, out, first + index, i, i + apart, stride, length, row, rows)
+            for index in range(count // 4 * 4, count):
+                i = at + index * length
+                _sum_one(codes, table, out, first + index, i, i + apart, stride, length, row, rows)
+            _finish(
+                out[record, place[5] : place[5] + count],
+                turns[place[6] :],
+                factor[0],
+                factor[1],
+                factor[2].real,
+            )

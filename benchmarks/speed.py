@@ -84,14 +84,19 @@ def demodulation(bits: int) -> Lines:
         filtered = lfilter(np.float32([0.046]), np.float32([1, -0.954]), volts * carrier)
         return filtered.reshape(raw.records, 200, 40).mean(axis=2)
 
-    ours, copy, peer = (
-        count * raw.records * 8000 / median_time(lambda: [work(codes) for codes in ring[:count]]) / 1e9  # noqa: B023
-        for work, count in (
-            (lambda codes: fused(codes, 0), BUFFERS),
-            (lambda codes: np.copyto(target, codes), BUFFERS),
-            (by_numpy, 2),
-        )
+    def rate(work: Callable[[np.ndarray], object], count: int) -> float:
+        began = time.perf_counter()
+        for codes in ring[:count]:
+            work(codes)
+        return count * raw.records * 8000 / (time.perf_counter() - began) / 1e9
+
+    # In turns, so that a busy moment of the host slows all alike.
+    works = (
+        (lambda codes: fused(codes, 0), BUFFERS),
+        (lambda codes: np.copyto(target, codes), BUFFERS),
+        (by_numpy, 1),
     )
+    ours, copy, peer = np.median([[rate(*work) for work in works] for _ in range(31)], axis=0)
     yield (
         f"Demodulate, filter and bin, {bits} bit",
         f"{ours:.2f} GS/s",
