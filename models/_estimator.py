@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,7 @@ class Estimator(ABC):
         """Whole trajectories (record, time, 3) at `records.spec.time`; NaN past a record's end."""
         lead = records.spec.lead
         bloch = np.full((len(records), records.spec.bins + 1, 3), np.nan, np.float32)
-        order = np.argsort(records.length, kind="stable")  # Like lengths together waste the least on padding.
-        for first in range(0, len(order), self._batch):
-            rows = order[first : first + self._batch]
+        for rows in _of_like_length(records, self._batch):
             longest = int(records.length[rows[-1]])
             bloch[rows, 0], state = self.start(records.preparation[rows], records.iq[rows, :lead])
             if longest:
@@ -88,6 +87,17 @@ class Estimator(ABC):
             **validity.model_dump(include={"mean", "rms", "preparations"}),
         }
         return {"kind": "model", "method": self.card.method, "valid_for": valid_for, **report}
+
+
+def _of_like_length(records: Records, most: int) -> Iterator[NDArray[np.intp]]:
+    """Batches, shortest record first. One shrinks to a quarter of `most` if that saves padding."""
+    order = np.argsort(records.length, kind="stable")
+    lengths, first = records.length[order], 0
+    while first < len(order):
+        alike = np.searchsorted(lengths, lengths[first] + records.spec.bins // 8, "right") - first
+        rows = order[first : first + int(np.clip(alike, most // 4, most))]
+        first += len(rows)
+        yield rows
 
 
 def require_fitting(model: Estimator, spec: RecordSpec) -> None:

@@ -6,7 +6,7 @@ It is built by hand, since converters turn a Keras LSTM into a loop or lose its 
 from collections.abc import Sequence
 
 import numpy as np
-from onnx import TensorProto, checker, helper, numpy_helper
+from onnx import GraphProto, TensorProto, ValueInfoProto, checker, helper, numpy_helper
 
 from blochscope.models._estimator import Floats
 from blochscope.models._lstm import FEATURES
@@ -43,11 +43,6 @@ def export_network(weights: Sequence[Floats], centre: Floats, scale: Floats, *, 
         helper.make_node("Tanh" if bounded else "Identity", ["linear"], ["bloch"]),
     ]
 
-    def ports(**shapes: Sequence[str | int]) -> list:
-        return [
-            helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in shapes.items()
-        ]
-
     state = (1, "record", units)
     graph = helper.make_graph(
         nodes,
@@ -56,6 +51,16 @@ def export_network(weights: Sequence[Floats], centre: Floats, scale: Floats, *, 
         ports(bloch=("time", "record", 3), next_hidden=state, next_cell=state),
         [*initializers, numpy_helper.from_array(np.array([1], np.int64), "direction")],
     )
+    return serialised(graph)
+
+
+def ports(**shapes: Sequence[str | int]) -> list[ValueInfoProto]:
+    """Inputs or outputs of 32-bit floats."""
+    return [helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in shapes.items()]
+
+
+def serialised(graph: GraphProto) -> bytes:
+    """The checked file."""
     model = helper.make_model(
         graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8, producer_name="blochscope"
     )

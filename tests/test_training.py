@@ -13,6 +13,9 @@ from blochscope.analysis import analyze, validate
 from blochscope.base import CancelledError, InputError
 from blochscope.models import Twin, load_model, predict, train
 from blochscope.models._first_guess import ensemble_means, first_guesses
+from blochscope.models._lstm import LstmEstimator
+from blochscope.models._onnx_export import export_network
+from blochscope.models._onnx_wide import widened
 from blochscope.models._training_set import TrainingSet, write_training_set
 from blochscope.models._unknowns import Unknowns
 from blochscope.records import Records, RecordSpec, export_run, import_run, save_run
@@ -81,8 +84,22 @@ def test_the_export_is_one_fused_node_with_explicit_state(network):
     assert [port.name for port in graph.input] == ["features", "hidden", "cell"]
 
 
-def test_chunks_give_what_the_whole_record_gives(network):
-    records = next(simulate_records(SHORT_TWIN, SHORT_SPEC, 5, seed=4, lengths=[40]))
+@pytest.mark.parametrize("bounded", [False, True])
+def test_many_records_at_once_get_what_each_gets_alone(network, bounded):
+    rng = np.random.default_rng(0)
+    weights = [rng.normal(0, 0.3, shape) for shape in [(6, 28), (7, 28), 28, (7, 3), 3]]
+    model = LstmEstimator(network.card, export_network(weights, rng.normal(0, 50, 6), 0.01, bounded=bounded))
+    records = next(
+        simulate_records(SHORT_TWIN, SHORT_SPEC, 100, seed=4, preparations=("g", "+X"), lengths=[9, 40])
+    )
+    alone = np.concatenate([model.predict(records[[row]]) for row in range(100)])
+    assert widened(model.network) and np.nanstd(alone) > 0.1
+    np.testing.assert_allclose(model.predict(records), alone, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [5, 50])
+def test_chunks_give_what_the_whole_record_gives(network, count):
+    records = next(simulate_records(SHORT_TWIN, SHORT_SPEC, count, seed=4, lengths=[40]))
     state, parts = network.start(records.preparation)[1], []
     for chunk in np.split(records.iq[:, 1:], [1, 1, 17], axis=1):
         part, state = network.advance(chunk, state)

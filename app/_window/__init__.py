@@ -8,6 +8,7 @@ from blochscope.app._window._system_libraries import require_qt
 
 def open_window(station: str, folder: Path | None, *, demo: bool = False) -> dict[str, Any]:
     """Show the window until it is closed. Without a `folder`, the data go when it does."""
+    import onnx  # noqa: F401  Its import would hold up the window when the first network is loaded.
     import onnxruntime  # noqa: F401  On Windows its DLLs fail to load after Qt's.
 
     require_qt()
