@@ -58,7 +58,8 @@ class Demodulator:
         self._width = int(columns[-1])
         tables: list[NDArray[np.float32]] = []
         known: dict[tuple[Any, ...], tuple[int, int, int, complex]] = {}
-        places, factors, turns = [], [], []
+        turns: list[NDArray[np.complex128]] = []
+        places, factors = [], []
         for shot in windows:
             for window, column in zip(shot, columns, strict=False):
                 turn = -2j * np.pi * (window.frequency - tuning.readout_lo_frequency) * 1e-9

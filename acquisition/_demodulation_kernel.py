@@ -65,7 +65,7 @@ def _summing(bins: int) -> Any:
                 for pair in zip(vectors[::2], vectors[1::2], strict=True)
             ]
         halves = ([lane + half for lane in (0, 1, 2, 3, 8, 9, 10, 11)][: 2 * bins] for half in (0, 4))
-        totals = builder.fadd(*(picked(*vectors, lanes) for lanes in halves))
+        totals = builder.fadd(*(picked(vectors[0], vectors[1], lanes) for lanes in halves))
         builder.store(totals, address(out, column, totals.type), align=1)
 
     @intrinsic
