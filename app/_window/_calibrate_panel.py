@@ -3,11 +3,11 @@
 import threading
 
 import numpy as np
-from PyQt6.QtWidgets import QCheckBox, QWidget
+from PyQt6.QtWidgets import QWidget
 
 from blochscope.app._window._desk import RACK_JOBS, Desk
 from blochscope.app._window._plot import Plot
-from blochscope.app._window._widgets import Table, button, column, label, row
+from blochscope.app._window._widgets import CheckBox, Table, button, column, label, row
 from blochscope.base import BlochscopeError, FitError, InputError
 from blochscope.base._colours import PALETTE
 from blochscope.base._units import format_measured
@@ -41,8 +41,9 @@ class CalibratePanel(QWidget):
                 lambda: self.run(ROUTINES[self.routines.chosen or 0]),
             ),
         ]
-        use = QCheckBox("Runs use the newest calibration")
-        use.setToolTip("Otherwise they use the design values of the station file.")
+        use = CheckBox(
+            "Runs use the newest calibration", "Otherwise they use the design values of the station file."
+        )
         use.setChecked(True)
         use.toggled.connect(lambda checked: setattr(desk, "calibrated", checked))
         right = column((self.plot, 2), self.note, (self.results, 1))

@@ -5,10 +5,10 @@ import threading
 from collections import deque
 from pathlib import Path
 
-from PyQt6.QtWidgets import QCheckBox, QDoubleSpinBox, QFormLayout, QWidget
+from PyQt6.QtWidgets import QDoubleSpinBox, QFormLayout, QWidget
 
 from blochscope.app._window._desk import Desk
-from blochscope.app._window._widgets import button, column, label
+from blochscope.app._window._widgets import CheckBox, button, column, label
 from blochscope.lab._demo import DEMO_MODEL, demo_experiment
 from blochscope.lab._simulation import Knobs
 from blochscope.models import Training, load_model
@@ -34,11 +34,15 @@ class DemoPanel(QWidget):
         )
         self.rabi.valueChanged.connect(self.start_learning)
         self.detuning = _spin(-1, 1, 0, "Move the qubit behind the program's back.")
-        self.pump = _box(
+        self.pump = CheckBox(
             "Turn the TWPA's pump off", "The signal sinks toward the noise of the next amplifier."
         )
-        self.drift = _box("Let the IQ phase drift", "By 0.02 rad a second, as with a poor 10 MHz reference.")
-        self.truth = _box("Overlay the true trajectory", "What the exact filter of the hidden device finds.")
+        self.drift = CheckBox(
+            "Let the IQ phase drift", "By 0.02 rad a second, as with a poor 10 MHz reference."
+        )
+        self.truth = CheckBox(
+            "Overlay the true trajectory", "What the exact filter of the hidden device finds."
+        )
         for signal in (self.detuning.valueChanged, self.pump.toggled, self.drift.toggled, self.truth.toggled):
             signal.connect(self._apply)
         form = QFormLayout()
@@ -110,9 +114,3 @@ def _spin(low: float, high: float, value: float, tip: str) -> QDoubleSpinBox:
     spin.setKeyboardTracking(False)
     spin.setToolTip(tip)
     return spin
-
-
-def _box(text: str, tip: str) -> QCheckBox:
-    box = QCheckBox(text)
-    box.setToolTip(tip)
-    return box

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 import numpy as np
-from PyQt6.QtWidgets import QCheckBox, QSpinBox, QWidget
+from PyQt6.QtWidgets import QSpinBox, QWidget
 
 from blochscope.app._window._desk import Desk
 from blochscope.app._window._feed import HISTOGRAM_BINS, ShotView
 from blochscope.app._window._plot import Plot
 from blochscope.app._window._sphere import BlochSphere
-from blochscope.app._window._widgets import ask_path, button, choice, column, label, row
+from blochscope.app._window._widgets import CheckBox, ask_path, button, choice, column, label, row
 from blochscope.base._colours import AXIS_COLOURS, PALETTE, QUADRATURE_COLOURS
 from blochscope.models import Estimator
 from blochscope.records import AXES, PREPARATIONS
@@ -73,8 +73,7 @@ class LivePanel(QWidget):
             plot.setAspectLocked()
         self.axis = choice(["x", "y", "z"], "The component that the histogram shows.")
         self.axis.setCurrentIndex(2)
-        self.freeze = QCheckBox("Freeze")
-        self.freeze.setToolTip("Hold the display while acquisition goes on (F).")
+        self.freeze = CheckBox("Freeze", "Hold the display while acquisition goes on (F).")
         self.freeze.toggled.connect(self._frozen)
         self.index = QSpinBox()
         self.index.setToolTip("While frozen: which shot of the held batch to inspect.")

@@ -5,11 +5,11 @@ import threading
 from collections import defaultdict
 
 import numpy as np
-from PyQt6.QtWidgets import QCheckBox, QDoubleSpinBox, QProgressBar, QWidget
+from PyQt6.QtWidgets import QDoubleSpinBox, QProgressBar, QWidget
 
 from blochscope.app._window._desk import Desk
 from blochscope.app._window._plot import Plot
-from blochscope.app._window._widgets import Table, button, choice, column, label, row
+from blochscope.app._window._widgets import CheckBox, Table, button, choice, column, label, row
 from blochscope.base import InputError
 from blochscope.base._colours import PALETTE
 from blochscope.base._units import format_measured
@@ -35,8 +35,10 @@ class TrainPanel(QWidget):
             "Train", "On the run that is chosen under Runs, as far as it has come.", self._train
         )
         self.cancel = button("Cancel", "Stop training.", lambda: desk.stop("training"))
-        self.learn = QCheckBox("Learn as it runs")
-        self.learn.setToolTip("From the next start on: train in the background, and adopt each better model.")
+        self.learn = CheckBox(
+            "Learn as it runs",
+            "From the next start on: train in the background, and adopt each better model.",
+        )
         for signal in (self.learn.toggled, self.method.currentIndexChanged, self.effort.valueChanged):
             signal.connect(self._set_learning)
         self.run, self.bar = label(wrap=True), QProgressBar()

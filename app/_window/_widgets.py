@@ -4,15 +4,19 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtCore import QRectF, Qt, pyqtSignal
+from PyQt6.QtGui import QColor, QPainter
 from PyQt6.QtWidgets import (
     QBoxLayout,
+    QCheckBox,
     QComboBox,
     QFileDialog,
     QHBoxLayout,
     QLabel,
     QLayout,
     QPushButton,
+    QStyle,
+    QStyleOptionButton,
     QTreeWidget,
     QTreeWidgetItem,
     QVBoxLayout,
@@ -38,6 +42,24 @@ def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
     widget.setToolTip(tip)
     widget.clicked.connect(lambda: action())
     return widget
+
+
+class CheckBox(QCheckBox):
+    """With its tooltip, and an outline: Qt's own is lost on a dark ground."""
+
+    def __init__(self, text: str, tip: str) -> None:
+        super().__init__(text)
+        self.setToolTip(tip)
+
+    def paintEvent(self, event: Any) -> None:
+        super().paintEvent(event)
+        option, style = QStyleOptionButton(), self.style()
+        self.initStyleOption(option)
+        assert style is not None
+        box = style.subElementRect(QStyle.SubElement.SE_CheckBoxIndicator, option, self)
+        with QPainter(self) as painter:
+            painter.setPen(QColor("#8c8c8c"))
+            painter.drawRect(QRectF(box).adjusted(0.5, 0.5, -0.5, -0.5))
 
 
 def choice(items: Iterable[str], tip: str) -> QComboBox:
