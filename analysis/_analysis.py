@@ -238,17 +238,19 @@ def _add_model_errors(result: Analysis, parameters: dict[str, Any]) -> None:
         )
         return
     values, known = result.values, {name: entry["uncertainty"] for name, entry in parameters.items()}
-    relative = {
-        name: known[name] / abs(parameters[name]["value"])
-        for name in ("dephasing_hz", "efficiency", "kappa_hz")
-    }
+    relative = {name: known[name] / abs(entry["value"] or 1) for name, entry in parameters.items()}
+    # A card without the totals has their parts, which overstate the error.
+    of_dephasing = relative.get("total_dephasing_hz", relative["dephasing_hz"])
+    of_rate = relative.get("measurement_rate_hz", relative["efficiency"])
     extra = {name: known.get(name, 0.0) for name in ("rabi_hz", "rabi_y_hz", "detuning_hz")}
     extra["drive_phase_rad"] = extra["rabi_y_hz"] / max(abs(values.get("rabi_hz", 0)), 1)
     for name, value in values.items():
         if name.startswith("tilt"):
             extra[name] = abs(np.sin(2 * value)) / 2 * relative["kappa_hz"]
-        rate = name.startswith(("measurement_rate", "total_rate", "efficiency"))
-        share = relative["efficiency"] if rate else relative.get(name, 0)
+        share = np.hypot(
+            of_rate * name.startswith(("measurement_rate", "total_rate", "efficiency")),
+            of_dephasing * name.startswith(("dephasing", "efficiency")),
+        )
         result.errors[name] = float(np.hypot(result.errors[name], extra.get(name, share * value)))
     rabi, detuning = parameters["rabi_hz"]["value"], parameters["detuning_hz"]["value"]
     values["applied_detuning_hz"], result.errors["applied_detuning_hz"] = detuning, known["detuning_hz"]

@@ -53,12 +53,13 @@ def random_devices(shop: Workshop) -> Lines:
         "`lstm-twin`, 28,000",
         "`resonator`, 283,000",
         "Says it fits",
+        "Time of the last two (s)",
     )
     table = []
     for seed in DEVICES:
         twin = random_twin(seed)
-        network, _ = shop.trained(shop.simulated("random", twin, SMALL, seed), "lstm-twin")
-        large, _ = shop.trained(shop.simulated("random", twin, LARGE, seed), "resonator")
+        network, teaching = shop.trained(shop.simulated("random", twin, SMALL, seed), "lstm-twin")
+        large, fitting = shop.trained(shop.simulated("random", twin, LARGE, seed), "resonator")
         models = [as_filter(network, "resonator"), network, large]
         table.append([distance(model, twin) for model in models])
         device = (2 * twin.rabi_hz / twin.kappa_hz, 2 * twin.chi_hz / twin.kappa_hz, twin.efficiency)
@@ -68,9 +69,10 @@ def random_devices(shop: Workshop) -> Lines:
             *(f"{value:.2f}" for value in device),
             *(f"{value:.4f}" for value in table[-1]),
             fits,
+            f"{teaching:.0f}, {fitting:.0f}",
         )
     for name, reduce in (("Mean", np.mean), ("Worst", np.max)):
-        yield name, "", "", "", *(f"{value:.4f}" for value in reduce(table, axis=0)), ""
+        yield name, "", "", "", *(f"{value:.4f}" for value in reduce(table, axis=0)), "", ""
 
 
 def reference_data(shop: Workshop) -> Lines:

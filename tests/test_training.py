@@ -11,7 +11,7 @@ from helpers import SHORT_SPEC, SHORT_TWIN, distance_to_optimum, python
 
 from blochscope.analysis import analyze, validate
 from blochscope.base import CancelledError, InputError
-from blochscope.models import Twin, load_model, predict, train
+from blochscope.models import Twin, _twin_fit, load_model, predict, train
 from blochscope.models._first_guess import ensemble_means, first_guesses
 from blochscope.models._lstm import LstmEstimator
 from blochscope.models._onnx_export import export_network
@@ -34,6 +34,9 @@ def test_the_twin_is_found_within_its_error_bars(fitted):
             abs(parameters[name]["value"] - getattr(SHORT_TWIN, name)) < 4 * parameters[name]["uncertainty"]
         )
     assert abs(parameters["rabi_y_hz"]["value"]) < 4 * parameters["rabi_y_hz"]["uncertainty"] < 0.3e6
+    total = parameters["total_dephasing_hz"]
+    assert abs(total["value"] - SHORT_TWIN.dephasing_hz) < 4 * total["uncertainty"]
+    assert total["uncertainty"] < parameters["dephasing_hz"]["uncertainty"]
     assert parameters["kappa_hz"]["uncertainty"] < 0.1 * SHORT_TWIN.kappa_hz
     assert fitted.card.report["fits"] and "cannot fix" in fitted.card.report["warnings"][0]
     assert distance_to_optimum(fitted) < 0.03
@@ -57,6 +60,18 @@ def test_an_error_in_the_drives_phase_is_not_taken_for_the_other_sign_of_chi(tmp
     run = save_run(simulate_records(twin, SHORT_SPEC, 6000, seed=1), tmp_path / "run")
     found = train(run, tmp_path / "model", method="resonator").card.twin
     assert found.chi_hz == pytest.approx(twin.chi_hz, rel=0.5)
+
+
+def test_newton_steps_on_all_records_reach_the_maximum_from_a_part_of_them(
+    short_run, fitted, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(_twin_fit, "_MIDDLE_WORK", 1e5)
+    write_training_set([short_run], tmp_path, lambda: None)
+    best = fitted.card.report
+    found = _twin_fit.fit_twin(TrainingSet(tmp_path), {}, 0, lambda _: None, 1, best["ended_at"]).report
+    assert found["records_fitted"] == best["records"]
+    for name, entry in best["parameters"].items():
+        assert abs(found["parameters"][name]["value"] - entry["value"]) < entry["uncertainty"], name
 
 
 def test_a_twin_that_does_not_fit_says_so(tmp_path):
