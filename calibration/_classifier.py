@@ -24,7 +24,7 @@ class Classifier:
     """
 
     centres: Array
-    """(level, quadrature)."""
+    """(level, quadrature). In two quadratures f is among them even if only g and e were prepared."""
     whitening: Array
     mixtures: Array
     """(prepared state, cloud); the first clouds are the levels."""
@@ -33,12 +33,13 @@ class Classifier:
     def fit(shots: Array) -> "Classifier":
         """By expectation and maximisation, on (prepared state, shot, quadrature)."""
         shots = shots[:, :: shots.shape[1] // _FITTED_SHOTS + 1]
-        levels, centres = len(shots), np.median(shots, axis=1)
+        centres = np.median(shots, axis=1)
         residuals = (shots - centres[:, None]).reshape(-1, shots.shape[2])
-        blends = _blends(levels)
-        model = Classifier(
-            centres, _whitening(residuals.T @ residuals / len(residuals)), np.eye(levels, len(blends)) + 0.01
-        )
+        whitening = _whitening(residuals.T @ residuals / len(residuals))
+        if len(shots) == 2 and whitening.shape[1] == 2:
+            centres = np.vstack([centres, _leakage_guess(shots[1], centres)])
+        blends = _blends(len(centres))
+        model = Classifier(centres, whitening, np.eye(len(shots), len(blends)) + 0.01)
         middle = centres.mean(axis=0)
         points = shots.reshape(-1, shots.shape[2]) - middle
         for _ in range(20):
@@ -46,7 +47,8 @@ class Classifier:
             share /= share.sum(axis=2, keepdims=True)
             flat = share.reshape(-1, len(blends))
             sums, overlap = blends.T @ (flat.T @ points), blends.T * flat.sum(axis=0) @ blends
-            centres = np.linalg.solve(overlap, sums)
+            # The slight pull holds a level in place if no shot is in it.
+            centres = np.linalg.solve(overlap + np.eye(len(sums)), sums + model.centres - middle)
             spread = (points.T @ points - centres.T @ sums) / len(points)
             model = Classifier(centres + middle, _whitening(spread), share.mean(axis=1))
         return model
@@ -66,6 +68,12 @@ class Classifier:
     def contrast(self) -> float:
         """From g to e, in standard deviations."""
         return float(np.linalg.norm((self.centres[1] - self.centres[0]) @ self.whitening))
+
+
+def _leakage_guess(excited: Array, centres: Array) -> Array:
+    """Where f may lie though it was not prepared: among the shots of e that are farthest from both levels."""
+    distance = np.linalg.norm(excited[:, None] - centres, axis=2).min(axis=1)
+    return np.median(excited[distance >= np.quantile(distance, 0.995)], axis=0)
 
 
 def _blends(levels: int) -> Array:

@@ -161,4 +161,4 @@ def test_bad_shots_are_named_and_never_unpickled(tmp_path, shots, message):
 @needs_reference_data
 def test_measured_shots_are_assigned_as_well_as_their_reference():
     found = calibrate_readout(REFERENCE_DATA / "readout" / "data_three_state_calibration.npy")
-    assert round(found["assignment_fidelity"], 3) >= 0.962 and round(found["two_level_fidelity"], 3) >= 0.984
+    assert round(found["assignment_fidelity"], 3) >= 0.962 and found["two_level_fidelity"] >= 0.984
