@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from blochscope.acquisition import Acquisition
 from blochscope.analysis._validation import forecasts, score
 from blochscope.base import BlochscopeError, CancelledError
 from blochscope.lab._following import Follower
@@ -31,13 +32,13 @@ _log = logging.getLogger("blochscope")
 class Learner:
     """Each adopted model becomes the follower's, and is kept as `models/<shots seen>` in the run's folder."""
 
-    def __init__(self, run: Path, follower: Follower, training: Training) -> None:
+    def __init__(self, acquisition: Acquisition, follower: Follower, training: Training) -> None:
         self.best: Path | None = None
         self.rounds = 0
         self.lingers = True
         """Whether the end of the run waits for a last round on all that has come."""
         self.listeners: list[Callable[[TrainingProgress], None]] = []
-        self._run, self._follower = run, follower
+        self._acquisition, self._run, self._follower = acquisition, acquisition.out, follower
         spare = max((os.cpu_count() or 1) - 1, 1)
         self._training = training if training.threads else training.changed({"threads": spare})
         self._stop, self._ending = threading.Event(), threading.Event()
@@ -65,9 +66,10 @@ class Learner:
     def _work(self) -> None:
         while not self._stop.wait(0.5):
             last = self._ending.is_set()
-            if (self._run / "manifest.json").exists():
+            due = min(max(GROWTH * self._used, FIRST_SHOTS), self._used + MOST_SHOTS)
+            # Opening a run lists its segments, and a night leaves tens of thousands.
+            if (last or self._acquisition.progress.shots >= due) and (self._run / "manifest.json").exists():
                 run = Run(self._run)
-                due = min(max(GROWTH * self._used, FIRST_SHOTS), self._used + MOST_SHOTS)
                 if run.shots >= due or (last and run.shots > 1.2 * self._used and run.kept > MIN_RECORDS):
                     self._round(run, MOST_SHOTS if last else min(_MOST_GROWTH * self._size, MOST_SHOTS))
             if last:

@@ -62,7 +62,7 @@ class LiveRun:
             require_fitting(self.follower.model, self.acquisition.plan.spec)
         self.acquisition.listeners.append(self.follower.offer)
         training = Training(method="resonator") if learn is True else learn
-        self.learner = Learner(Path(out), self.follower, training) if training else None
+        self.learner = Learner(self.acquisition, self.follower, training) if training else None
 
     def run(self) -> Run:
         """Acquire until the run is complete or is stopped. However it ends, the outputs go off."""
