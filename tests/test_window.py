@@ -125,7 +125,7 @@ def test_the_form_shows_errors_at_the_field_and_shares_files_with_the_command_li
     (tmp_path / "mine.toml").write_text('shots = 9000000\nnotes = "a\\nb"')
     user.click(window.experiment, "Open…")
     user.wait(
-        lambda: window.experiment.estimate.text() == "About 60.0 min of fridge time and 15,444 MB of disk."
+        lambda: window.experiment.estimate.text() == "About 60 min of fridge time and 15,444 MB of disk."
     )
     assert form.experiment.notes == "a\nb"
     (tmp_path / "mine.toml").write_text("shots = ")
@@ -165,6 +165,8 @@ def test_closing_during_a_run_seals_it_and_the_layout_is_remembered(user):
     live, rack = user.start(), window.desk.rack
     window.docks["Train"].close()
     window.dark.trigger()
+    user.wait(lambda: window.live.record.backgroundBrush().color().lightness() < 100)
+    assert window.live.shot.palette().windowText().color().lightness() > 200
     window.close()
     run = Run(live.acquisition.out)
     assert (

@@ -30,7 +30,7 @@ class ExperimentPanel(QWidget):
             "Time (µs)", "Envelope (dBV)", "The longest shot, at the design values.", legend=True
         )
         self.pulses.setMinimumHeight(150)
-        self.pulses.setYRange(-60, 15)
+        self.pulses.setYRange(-60, 0)
         self.queue = QListWidget()
         self.queue.setToolTip("Runs that wait their turn.")
         self.queue.setMaximumHeight(64)
@@ -102,12 +102,7 @@ class ExperimentPanel(QWidget):
                 line, np.arange(0, len(envelope), 5) / 1e3, 20 * np.log10(envelope[::5] + 1e-3), colour
             )
         spec, seconds = describe_records(experiment), experiment.shots * experiment.period
-        duration = (
-            f"{seconds / 3600:.1f} h"
-            if seconds > 5400
-            else f"{seconds / 60:.1f} min"
-            if seconds > 90
-            else f"{seconds:.3g} s"
-        )
+        unit, name = (3600, "h") if seconds > 5400 else (60, "min") if seconds > 90 else (1, "s")
+        duration = f"{seconds / unit:.3g} {name}"
         size = experiment.shots * bytes_per_shot(spec.lead + spec.bins)
         return self.estimate.setText(f"About {duration} of fridge time and {size / 1e6:,.0f} MB of disk.")

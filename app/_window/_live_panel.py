@@ -87,9 +87,8 @@ class LivePanel(QWidget):
             button("Clear", "Take the second estimator away.", lambda: self.compare(None)),
             (self.models, 1), "Histogram of", self.axis, self.freeze, self.index,
         )  # fmt: skip
-        traces = column(
-            *((plot, 13 if plot is self.components[2] else 10) for plot in (self.record, *self.components))
-        )
+        # A legend or the time axis takes its share, so that the curves get about the same height.
+        traces = column(*zip((self.record, *self.components), (23, 23, 20, 27), strict=True))
         rest = column(
             (row((self.sphere, 4), (self.histogram, 6)), 1), (row((self.herald, 1), (self.readout, 1)), 1)
         )
@@ -146,7 +145,7 @@ class LivePanel(QWidget):
             self._span = times[-1]
             self.record.label_axes("", f"Record ({unit})")
             centre, spread = (f(records.iq * size) for f in (np.nanmean, np.nanstd))
-            self.record.setYRange(float(centre - 4 * spread), float(centre + 5 * spread))
+            self.record.setYRange(float(centre - 4 * spread), float(centre + 4 * spread))
             for plot in (self.record, *self.components):
                 plot.setXRange(0, times[-1], padding=0)
         for values, name, colour in zip(iq.T, "IQ", QUADRATURE_COLOURS, strict=True):

@@ -29,7 +29,7 @@ from blochscope.app._window._live_panel import LivePanel
 from blochscope.app._window._log_panel import LogPanel
 from blochscope.app._window._rack_panel import RackPanel
 from blochscope.app._window._runs_panel import RunsPanel
-from blochscope.app._window._theme import ALARM, CALM, CAUTION, apply_theme
+from blochscope.app._window._theme import ALARM, CALM, CAUTION, apply_theme, back_dock_buttons
 from blochscope.app._window._train_panel import TrainPanel
 from blochscope.app._window._trust_panel import TrustPanel
 from blochscope.app._window._widgets import button, label, row
@@ -37,7 +37,7 @@ from blochscope.lab._templates import TEMPLATES
 from blochscope.sequences import load_experiment
 
 LAYOUT_VERSION = 1
-FRAME_MS, STATUS_MS = 30, 250
+FRAME_MS, STATUS_MS = 25, 250
 _Area = Qt.DockWidgetArea
 
 
@@ -90,6 +90,7 @@ class MainWindow(QMainWindow):
         for title, panel in {**side, **main, "Log": self.log}.items():
             self.docks[title] = QDockWidget(title)
             self.docks[title].setObjectName(title)
+            back_dock_buttons(self.docks[title])
             self.docks[title].setWidget(panel)
             if layout := panel.layout():
                 layout.setContentsMargins(4, 4, 4, 4)

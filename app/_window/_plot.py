@@ -8,7 +8,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QRectF, Qt
 
 from blochscope.app._window._export import offer_export
-from blochscope.app._window._theme import paper_and_ink
+from blochscope.app._window._theme import legible, paper_and_ink
 
 _STYLES = {"-": Qt.PenStyle.SolidLine, "--": Qt.PenStyle.DashLine, ":": Qt.PenStyle.DotLine}
 
@@ -21,17 +21,21 @@ class Plot(pg.PlotWidget):
     ) -> None:
         super().__init__(enableMenu=False)
         self.curves: dict[str, Any] = {}
-        self._inked: dict[str, str] = {}
+        self._looks: dict[str, tuple[str, str, float]] = {}
         self._image: Any = None
         self._bar: Any = None
         self._map: dict[str, Any] = {}
         self._title, self._labels = title, (x_label, y_label)
-        self._legend = self.addLegend(offset=(-4, 2), colCount=4, verSpacing=-6) if legend else None
+        self._legend = self.addLegend(colCount=6, verSpacing=-6) if legend else None
+        if self._legend is not None:  # Above the data, so that it hides none.
+            self._legend.setParentItem(self.plotItem)
+            self._legend.layout.setContentsMargins(0, 0, 0, 0)
+            self._legend.anchor((1, 0), (1, 0), (-10, 0))
         self.setToolTip(f"{tip}\nDrag or scroll to zoom; right-click to export.")
         self.setMinimumSize(150, 70)
         for side in ("left", "bottom"):
             self.getAxis(side).enableAutoSIPrefix(False)
-        self.plotItem.layout.setContentsMargins(2, 6, 10, 2)
+        self.plotItem.layout.setContentsMargins(2, 22 if legend else 6, 10, 2)
         offer_export(self, self.columns)
         self._restyle()
 
@@ -44,11 +48,13 @@ class Plot(pg.PlotWidget):
     def draw(self, name: str, x: Any, y: Any, colour: str = "", style: str = "-", width: float = 1) -> None:
         """`style` is `-`, `--`, `:`, or `o` for points. Without a `colour`, the curve has that of the text."""
         if name not in self.curves:
-            if style == "o":
-                self.curves[name] = pg.ScatterPlotItem(pen=None, brush=colour, size=width)
-            else:
-                self.curves[name] = pg.PlotCurveItem(pen=self._pen(colour, style, width), connect="finite")
-                self._inked |= {} if colour else {name: style}
+            self.curves[name] = (
+                pg.ScatterPlotItem(pen=None, size=width)
+                if style == "o"
+                else pg.PlotCurveItem(connect="finite")
+            )
+            self._looks[name] = (colour, style, width)
+            self._colour(name)
             self.addItem(self.curves[name])
             if self._legend is not None and not name.endswith(", fit"):
                 self._legend.addItem(self.curves[name], escape(name))
@@ -57,7 +63,7 @@ class Plot(pg.PlotWidget):
     def erase(self, *names: str) -> None:
         """Those curves, or all that the plot shows."""
         for name in [name for name in names or self.curves if name in self.curves]:
-            self._inked.pop(name, None)
+            del self._looks[name]
             self.removeItem(self.curves.pop(name))
         if not names and self._image is not None:
             self._map = {}
@@ -100,8 +106,12 @@ class Plot(pg.PlotWidget):
             self._restyle()
         super().changeEvent(event)
 
-    def _pen(self, colour: str, style: str, width: float = 1) -> Any:
-        return pg.mkPen(colour or paper_and_ink()[1], width=width, style=_STYLES[style])
+    def _colour(self, name: str) -> None:
+        colour, style, width = self._looks[name]
+        if style == "o":
+            self.curves[name].setBrush(legible(colour))
+        else:
+            self.curves[name].setPen(legible(colour), width=width, style=_STYLES[style])
 
     def _restyle(self) -> None:
         paper, ink = paper_and_ink()
@@ -116,10 +126,8 @@ class Plot(pg.PlotWidget):
         if self._title:
             self.setTitle(self._title, color=ink.name(), size="9pt")
         if self._legend is not None:
-            paper.setAlpha(200)
-            self._legend.setBrush(paper)
             self._legend.setLabelTextColor(ink)
             for _, entry in self._legend.items:
                 entry.setText(entry.text, color=ink)
-        for name, style in self._inked.items():
-            self.curves[name].setPen(self._pen("", style))
+        for name in self.curves:
+            self._colour(name)

@@ -1,7 +1,8 @@
 """The light and the dark theme."""
 
+from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QColor, QPalette
-from PyQt6.QtWidgets import QApplication
+from PyQt6.QtWidgets import QAbstractButton, QApplication, QDockWidget
 
 _Role = QPalette.ColorRole
 _COLOURS = {
@@ -37,3 +38,17 @@ def paper_and_ink() -> tuple[QColor, QColor]:
     """The background of a plot, and the colour of its text."""
     palette = QApplication.palette()
     return palette.color(_Role.Base), palette.color(_Role.Text)
+
+
+def legible(colour: str) -> QColor:
+    """The colour of the text if none is given. On a dark ground, a dark one is made lighter."""
+    paper, ink = paper_and_ink()
+    wanted = QColor(colour) if colour else ink
+    return wanted.lighter(130) if paper.lightness() < 100 and wanted.lightness() < 100 else wanted
+
+
+def back_dock_buttons(dock: QDockWidget) -> None:
+    """Their icons are black in any theme, so they get a light ground."""
+    for button in dock.findChildren(QAbstractButton, options=Qt.FindChildOption.FindDirectChildrenOnly):
+        button.setPalette(QPalette(QColor("#d9d9d9")))  # A style sheet would cut the dock off from the theme.
+        button.setAutoFillBackground(True)

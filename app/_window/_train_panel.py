@@ -15,6 +15,10 @@ from blochscope.base._colours import PALETTE
 from blochscope.base._units import format_measured
 from blochscope.models import METHODS, Estimator, Training, TrainingProgress, train
 
+_OF_A_NETWORK = {
+    "held_out_cross_entropy": "Held-out cross-entropy",
+    "distance_to_teacher": "RMS miss of its teacher",
+}
 _log = logging.getLogger("blochscope")
 
 
@@ -117,6 +121,9 @@ class TrainPanel(QWidget):
             rows = (
                 [("Method", model.card.method), ("Records", f"{report.get('records', 0):,}")] if model else []
             )
+            rows += [
+                (title, f"{report[name]:.4f}") for name, title in _OF_A_NETWORK.items() if name in report
+            ]
             for name, entry in report.get("parameters", {}).items():
                 unit = "Hz" if name.endswith("_hz") else "1/s" if name.endswith("_rate") else ""
                 rows.append(

@@ -33,7 +33,7 @@ class TrustPanel(QWidget):
             "Fresh shots, binned by what the model predicted.",
             legend=True,
         )
-        self.tomography.setRange(xRange=(-1, 1), yRange=(-1, 1.25))
+        self.tomography.setRange(xRange=(-1, 1), yRange=(-1, 1))
         self.tomography.draw("ideal, fit", [-1, 1], [-1, 1], "", "--")
         self.gain = Plot(
             "Time (min)", "Nats per shot", "The cross-entropy saved over the ensemble mean, and the excess over"

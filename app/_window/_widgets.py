@@ -117,9 +117,10 @@ class Table(QTreeWidget):
             for place, text in enumerate(cells):
                 if item := self.topLevelItem(index):
                     item.setText(place, text)
-        for place in range(self.columnCount()):
+        for place in range(self.columnCount() - 1):
             self.resizeColumnToContents(place)
             self.setColumnWidth(place, self.columnWidth(place) + 8)
+        self.resizeColumnToContents(self.columnCount() - 1)  # It stretches, and more would make it scroll.
 
     @property
     def chosen(self) -> int | None:
