@@ -70,7 +70,7 @@ def running_demo(shop: Workshop) -> Iterator[TimedWindow]:
         )
         window.show()
         window.watch()
-        prepare_process()
+        prepare_process(window)
         try:
             window.spin(120, lambda: window.live.shown > 30)
             window.watch()

@@ -14,10 +14,19 @@ from blochscope.app._terminal import stopping_gently
 from blochscope.app._window._main_window import MainWindow
 
 
-def prepare_process() -> None:
-    """Keep other threads, and collections of the imported modules' objects, from stalling the GUI thread."""
-    sys.setswitchinterval(0.001)
+def prepare_process(window: MainWindow) -> None:
+    """Keep other threads, and collections of objects that stay anyway, from stalling the GUI thread."""
+    sys.setswitchinterval(0.0002)
     gc.freeze()
+    waiting = QTimer(window)
+
+    def freeze_again() -> None:
+        if window.live.shown:  # By now the drivers and the compiled kernels are loaded too.
+            gc.freeze()
+            waiting.stop()
+
+    waiting.timeout.connect(freeze_again)
+    waiting.start(200)
 
 
 def run_application(station: str, folder: Path | None, *, demo: bool) -> dict[str, Any]:
@@ -30,6 +39,6 @@ def run_application(station: str, folder: Path | None, *, demo: bool) -> dict[st
         ending.callback(window.desk.shut_down)
         ending.enter_context(stopping_gently(lambda: QTimer.singleShot(0, window.close)))
         window.show()
-        prepare_process()
+        prepare_process(window)
         application.exec()
         return {"trajectories_shown": window.live.shown}

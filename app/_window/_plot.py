@@ -25,6 +25,7 @@ class Plot(pg.PlotWidget):
         self._image: Any = None
         self._bar: Any = None
         self._map: dict[str, Any] = {}
+        self._scale = ("", (0.0, 0.0))
         self._title, self._labels = title, (x_label, y_label)
         self._legend = self.addLegend(colCount=6, verSpacing=-6) if legend else None
         if self._legend is not None:  # Above the data, so that it hides none.
@@ -79,7 +80,6 @@ class Plot(pg.PlotWidget):
             self._bar = pg.ColorBarItem(colorMap="viridis", interactive=False, width=8, colorMapMenu=False)
             self._bar.setImageItem(self._image, insert_in=self.plotItem)
             self._bar.axis.setWidth(26)
-        fresh = label not in self._map
         self._map = {
             self._labels[0]: np.tile(x, len(y)),
             self._labels[1]: np.repeat(y, len(x)),
@@ -88,9 +88,10 @@ class Plot(pg.PlotWidget):
         self._image.setImage(values, levels=levels)
         dx, dy = (np.ptp(edge) / max(len(edge) - 1, 1) for edge in (x, y))
         self._image.setRect(QRectF(x[0] - dx / 2, y[0] - dy / 2, dx * len(x), dy * len(y)))
-        if fresh:
+        self._bar.show()
+        if (label, levels) != self._scale:
+            self._scale = (label, levels)
             self._bar.setLevels(levels)
-            self._bar.show()
             self._restyle()
 
     def columns(self) -> dict[str, Any]:
@@ -117,8 +118,8 @@ class Plot(pg.PlotWidget):
         paper, ink = paper_and_ink()
         self.setBackground(paper)
         axes = {self.getAxis("bottom"): self._labels[0], self.getAxis("left"): self._labels[1]}
-        if self._map:
-            axes |= {self._bar.getAxis("left"): list(self._map)[-1], self._bar.axis: ""}
+        if self._bar is not None:
+            axes |= {self._bar.getAxis("left"): self._scale[0], self._bar.axis: ""}
         for axis, text in axes.items():
             axis.setPen(ink)
             axis.setTextPen(ink)
