@@ -43,7 +43,7 @@ def paper_recipe(shop: Workshop) -> Lines:
 
 
 def random_devices(shop: Workshop) -> Lines:
-    """Both twin methods, on devices that played no part in their tuning."""
+    """Both twin methods, on devices drawn at random."""
     yield from heading(
         "Seed",
         "2Ω/κ",
