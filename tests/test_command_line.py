@@ -100,7 +100,7 @@ def interrupted(arguments, folder, number, **options):
     ) as process:
         deadline = time.monotonic() + 120
         while (
-            not (segments := list(folder.rglob("segments/*.h5")))
+            len(segments := list(folder.rglob("segments/*.h5"))) < 3
             and process.poll() is None
             and time.monotonic() < deadline
         ):
