@@ -91,7 +91,7 @@ def advance(
             scale[b] = state[top + 7, b]
         np.dot(steps[min(first_bin + t, len(steps) - 1)], u[size:], state)
         for b in range(width):
-            out[t, 0, b] = state[top, b] / scale[b]
+            out[t, RATIO, b] = state[top, b] / scale[b]
             scale[b] = np.float32(1) / state[top, b]
         for row in range(top + 10):
             for b in range(width):
@@ -111,7 +111,7 @@ def record_log_likelihood(signal: Floats, out: Floats, length: NDArray[np.int32]
         for b in range(width):
             if t < length[b]:
                 total[b] -= np.float64(signal[t, 0, b]) ** 2 + np.float64(signal[t, 1, b]) ** 2
-                product[b] *= out[t, 0, b]
+                product[b] *= out[t, RATIO, b]
         if t % 32 == 31 or t == len(signal) - 1:
             total += np.log(product)
             product[:] = 1.0
