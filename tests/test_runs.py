@@ -105,7 +105,7 @@ def test_files_of_format_version_1_open_whole():
     run, expected = Run(STORED / "run"), json.loads((STORED / "expected.json").read_text())
     records = run.load()
     assert (run.shots, run.kept, run.complete, run.verify()) == (40, expected["kept"], True, [])
-    for name in ("lstm", "resonator"):
+    for name in ("lstm", "lstm-twin", "resonator"):
         np.testing.assert_allclose(
             load_model(STORED / name).predict(records)[0, records.length[0]], expected[name], atol=1e-4
         )
