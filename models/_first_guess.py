@@ -98,12 +98,16 @@ def _chain_guess(means: Means, unknowns: Unknowns) -> Values:
     return values | dict(zip(WHITENING, whitening.tolist(), strict=True))
 
 
+def _taps(values: Values) -> list[float]:
+    """Of the filter that makes the record's noise white."""
+    return [1.0, *(-values[name] for name in WHITENING)]
+
+
 def _whitened(means: Means, values: Values) -> tuple[NDArray[np.complex128], NDArray[np.float64], complex]:
     """The mean record (bin, preparation) in units of its noise, the weights that made it so, and its level."""
     level = (means.record * means.samples).sum() / means.samples.sum()
     weight = np.sqrt(means.samples) / math.exp(values["log_noise"])
-    taps = [1.0, *(-values[name] for name in WHITENING)]
-    return lfilter(taps, 1, means.record - level, axis=0) * weight, weight, level
+    return lfilter(_taps(values), 1, means.record - level, axis=0) * weight, weight, level
 
 
 def _rabi_candidates(means: Means, unknowns: Unknowns, chain: Values) -> list[tuple[float, float]]:
@@ -149,7 +153,6 @@ def _fit_means(means: Means, unknowns: Unknowns, start: Values) -> tuple[float, 
         np.array(column) for column in zip(*(vars(u).values() for u in table), strict=True)
     )
     spec, noise, seen = unknowns.spec, math.exp(start["log_noise"]), means.labels > 0
-    taps = [1.0, *(-start[name] for name in WHITENING)]
     record, weight, level = _whitened(means, start)
     whitened = record.ravel()
     chain: Values = {}
@@ -166,7 +169,7 @@ def _fit_means(means: Means, unknowns: Unknowns, start: Values) -> tuple[float, 
         gain, shift = np.linalg.solve(
             design.conj().T @ design + np.diag([4 / unit_gain**2, 0]), design.conj().T @ whitened
         )
-        offset = level + shift / sum(taps)
+        offset = level + shift / sum(_taps(start))
         efficiency = np.clip(abs(gain / unit_gain) ** 2, 0.05, 0.8)
         chain.update(
             angle=np.angle(gain),

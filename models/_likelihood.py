@@ -142,9 +142,7 @@ class Likelihood:
                 of_record @ of_record.T + slope / (zero * (1 - zero) + _FLOOR) @ slope.T,
             ]
 
-        sums: list[Any] = [0, 0, 0, 0]
-        for parts in self.each_block(block_sums):
-            sums = [total + part for total, part in zip(sums, parts, strict=True)]
+        sums: list[Any] = [sum(parts) for parts in zip(*self.each_block(block_sums), strict=True)]
         total, of_record, of_outcome, information = sums
         # Far from the optimum the scores have a large mean, which is no information.
         return Scores(

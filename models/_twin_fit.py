@@ -123,10 +123,14 @@ class _Fit:
     def levels(self, values: Values, tolerance: float) -> int:
         return levels_needed(self.unknowns.twin(values), self.data.spec.dt, self.data.spec.bins, tolerance)
 
-    def likelihood(self, work: float, levels: int) -> Likelihood:
+    def affordable(self, work: float, levels: int) -> int:
+        """How many records so much work can filter."""
         # Past six levels the matrices leave the cache, and such a twin is most often one that does not fit.
         count = int(np.searchsorted(self.bins_so_far, work * (3 / levels) ** 3 * min(6 / levels, 1) ** 6))
-        return self.on_first(max(count, 1000))
+        return min(max(count, 1000), len(self.rows))
+
+    def likelihood(self, work: float, levels: int) -> Likelihood:
+        return self.on_first(self.affordable(work, levels))
 
     def on_first(self, count: int) -> Likelihood:
         return Likelihood(
@@ -140,8 +144,8 @@ class _Fit:
     def final_levels(self, values: Values) -> int:
         """Many records show up a faint bias, so a further level is taken if it costs none of them."""
         levels = self.levels(values, 2e-3)
-        affordable = self.likelihood(self.final_work, levels + 1).count == len(self.rows)
-        return levels + (affordable and self.levels(values, 3e-4) > levels)
+        costs_none = self.affordable(self.final_work, levels + 1) == len(self.rows)
+        return levels + (costs_none and self.levels(values, 3e-4) > levels)
 
     def finish(
         self, start: Values, everything: Likelihood, levels: int
@@ -152,7 +156,8 @@ class _Fit:
         height is not checked: the offsets are fixed so sharply that a harmless miss in them hides any gain.
         """
         some = self.likelihood(_MIDDLE_WORK, levels)
-        if everything.count > 2 * some.count:
+        many_more = everything.count > 2 * some.count
+        if many_more:
             values = start
             for likelihood in (self.on_first(everything.count // 3), everything):
                 scores = self.climber.release(likelihood, values, levels, ["rabi_y"])
@@ -161,8 +166,7 @@ class _Fit:
             if some.log_posterior(values, levels) > some.log_posterior(start, levels) - _HARMLESS_LOSS:
                 return values, curvature
         scores = self.climber.release(everything, start, levels, ["rabi_y"])
-        steps = 2 if everything.count > 2 * some.count else 4
-        values, _, curvature = self.climber.climb(everything, start, levels, steps, scores)
+        values, _, curvature = self.climber.climb(everything, start, levels, 2 if many_more else 4, scores)
         return values, curvature
 
     def orient(self, values: Values) -> Values:
