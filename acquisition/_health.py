@@ -1,5 +1,6 @@
 """The health of a segment, and its verdict against the experiment's limits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,12 +48,12 @@ class Health:
 def assess(
     records: Records,
     chips: Points,
-    clipping: float,
+    clipping: Sequence[float],
     now: Reference,
     first: tuple[complex, float],
     limits: HealthLimits,
 ) -> Health:
-    """`first` is the pilot and its noise at the start of the run, which all its records must share."""
+    """`clipping` is of each buffer. `first` is the pilot and its noise at the start of the run."""
     count, pilot = len(records), complex(chips.mean())
     # From neighbours, less the widest gap, so that neither a drift nor a jump of the pilot passes for noise.
     gaps = np.sort(np.abs(np.diff(chips[:, 0])) ** 2)[:-1]
@@ -70,7 +71,7 @@ def assess(
         contrast = min(float(abs(excited - ground) / sigma), contrast * 1.2)
     figures = {
         "kept": float(records.kept.mean()),
-        "clipping": clipping,
+        "clipping": max(float(np.mean(clipping)), clipping[-1]),  # It may only just have begun.
         "contrast": float(contrast),
         "phase": float(np.angle(pilot / first[0])),
         "gain_db": float(20 * np.log10(abs(pilot / first[0]))),

@@ -97,8 +97,7 @@ class Recorder:
             return
         batches, chips, clipping = zip(*self._waiting, strict=True)
         records = Records.concatenate(batches)
-        clipped = max(float(np.mean(clipping)), clipping[-1])  # It may only just have begun.
-        health = assess(records, np.concatenate(chips), clipped, reference, self._first, self._limits)
+        health = assess(records, np.concatenate(chips), clipping, reference, self._first, self._limits)
         for name in (
             health.warnings.keys()
             - (self.health.warnings if self.health else {}).keys()

@@ -121,7 +121,7 @@ def test_a_jump_anywhere_in_a_segment_is_named_and_is_not_taken_for_noise(
     records, reference = acquisition.run().load(kept_only=False), arrivals[0].reference
     noise = np.random.default_rng(0).normal(0, (reference.noise / 2) ** 0.5, (1000, 5, 2)) @ [1, 1j]
     chips = reference.pilot * np.where(np.arange(1000) < 1000 * (1 - share), 1, change)[:, None] + noise
-    health = assess(records, chips, 0, reference, (reference.pilot, reference.noise), SHORT.health)
+    health = assess(records, chips, [0], reference, (reference.pilot, reference.noise), SHORT.health)
     assert next(iter(health.stops)) == named and abs(health.figures["noise_db"]) < 0.5
 
 
