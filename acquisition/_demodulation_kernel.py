@@ -10,8 +10,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 LANES = 8
-
-
+"""The shuffles that add up the lanes are written for this number."""
 Points = NDArray[np.complex64]
 _FUSED = ["contract"]
 _NEIGHBOURS = (0, 2, 8, 10, 4, 6, 12, 14)

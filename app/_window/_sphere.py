@@ -9,7 +9,7 @@ from PyQt6.QtGui import QColor, QPainter, QPixmap
 from PyQt6.QtWidgets import QWidget
 
 from blochscope.app._window._export import offer_export
-from blochscope.app._window._theme import paper_and_ink
+from blochscope.app._window._theme import GREY, paper_and_ink
 from blochscope.base._colours import AXIS_COLOURS, PALETTE
 
 _ANGLES = np.linspace(0, 2 * np.pi, 97)
@@ -85,7 +85,7 @@ class BlochSphere(QWidget):
         frame.fill(paper)
         with QPainter(frame) as painter:
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-            painter.setPen(pg.mkPen("#8c8c8c"))
+            painter.setPen(pg.mkPen(GREY))
             painter.drawEllipse(QRectF(self.rect()).center(), self._radius, self._radius)
             for axis, (name, colour) in enumerate(zip(("x", "y", "z (g)"), AXIS_COLOURS, strict=True)):
                 x, y, depth = self.project(np.roll(_EQUATOR, axis, axis=1)).T

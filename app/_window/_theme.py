@@ -18,6 +18,8 @@ _COLOURS = {
         (_Role.WindowText, _Role.Text, _Role.ButtonText, _Role.ToolTipText), ("#1a1a1a", "#e6e6e6")
     ),
 }
+GREY = "#8c8c8c"
+"""Shows on the ground of either theme."""
 ALARM = "background: #b3261e; color: white; font-weight: bold; padding: 4px 10px; border-radius: 3px;"
 CAUTION = "background: #f0c24b; color: black; padding: 4px 10px; border-radius: 3px;"
 CALM = "background: #0072B2; color: white; font-weight: bold; padding: 4px 10px; border-radius: 3px;"
@@ -29,7 +31,7 @@ def apply_theme(dark: bool) -> None:
     for role, colours in _COLOURS.items():
         palette.setColor(role, QColor(colours[dark]))
     for role in (_Role.WindowText, _Role.Text, _Role.ButtonText):
-        palette.setColor(QPalette.ColorGroup.Disabled, role, QColor("#8c8c8c"))
+        palette.setColor(QPalette.ColorGroup.Disabled, role, QColor(GREY))
     QApplication.setStyle("Fusion")
     QApplication.setPalette(palette)
 

@@ -23,6 +23,8 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from blochscope.app._window._theme import GREY
+
 Signal: Any = pyqtSignal  # Its stub asks for an argument that it does not need.
 Part = QWidget | QLayout | str | tuple[QWidget | QLayout, int] | None
 """A text becomes a label, a pair gives the stretch, and None is a gap that stretches."""
@@ -58,7 +60,7 @@ class CheckBox(QCheckBox):
         assert style is not None
         box = style.subElementRect(QStyle.SubElement.SE_CheckBoxIndicator, option, self)
         with QPainter(self) as painter:
-            painter.setPen(QColor("#8c8c8c"))
+            painter.setPen(QColor(GREY))
             painter.drawRect(QRectF(box).adjusted(0.5, 0.5, -0.5, -0.5))
 
 
