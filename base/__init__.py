@@ -12,6 +12,7 @@ from blochscope.base._errors import (
     SettingsError,
     StorageError,
 )
+from blochscope.base._log import shield_log
 
 __all__ = [
     "BlochscopeError",
@@ -22,3 +23,5 @@ __all__ = [
     "SettingsError",
     "StorageError",
 ]
+
+shield_log()
