@@ -1,7 +1,7 @@
 """A batch of labelled records, and the description that all records of a run share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,40 +10,48 @@ from pydantic import Field
 
 from blochscope.base import InputError
 from blochscope.base._settings import Settings
-from blochscope.base._states import AXES, PREPARATIONS
+from blochscope.base._units import Hertz, Radians, Seconds
+from blochscope.records._fingerprints import SALT, content_hashes, first_bin_hashes, salts, scrambled
+from blochscope.records._labels import LABEL_TYPES, UNLABELLED, check_tomography, label_codes
+from blochscope.records._samples import as_float32, as_pairs
 
 MAX_BINS = 20_000
-LABEL_TYPES = {
-    "length": np.int32,
-    "preparation": np.int8,
-    "axis": np.int8,
-    "outcome": np.int8,
-    "kept": np.bool_,
-}
 _Probability = Annotated[float, Field(ge=0, lt=0.5)]
 
 
 class RecordSpec(Settings):
     """How to read the records of one run."""
 
-    dt: float = Field(gt=0)
+    dt: Seconds = Field(gt=0)
     """Width of a bin in s."""
     bins: int = Field(ge=0, le=MAX_BINS)
     """Bins of the longest record, counted from the start of the drive."""
     lead: int = Field(default=0, ge=0, le=MAX_BINS)
     """Bins before the start of the drive."""
     filter: Literal["none", "one-pole", "unknown"] = "none"
-    cutoff: float | None = None
+    cutoff: Hertz | None = None
     """Corner of the low-pass filter in Hz."""
     unit: str = "V"
-    rabi: tuple[float, ...] | None = None
+    rabi: tuple[Hertz, ...] | None = None
     """The Rabi frequency that was asked for, in Hz, averaged over each bin; None if it is not known."""
-    pulse_lag: float = 0.0
+    pulse_lag: Seconds = 0.0
     """From the middle of the preparation pulse to the drive, and from the drive to that of tomography, in s."""
     readout_errors: tuple[_Probability, _Probability] | None = None
     """P(1|0) and P(0|1) of the final readout, if they were measured."""
-    phase: float | None = None
+    phase: Radians | None = None
     """Of the pilot tone at the start of the run, in rad. Where it differs, I and Q are turned."""
+    quadratures: Literal[1, 2] = 2
+    """With 1, only I was recorded, and Q is 0."""
+    drive_phase: Radians | None = None
+    """Of the drive's rotation axis, from x toward y, in rad; None if it is not known."""
+    drive_detuning: Hertz | None = None
+    """The qubit's frequency less the drive's, as it was asked for, in Hz; None if it is not known."""
+    photons: float | None = Field(default=None, ge=0)
+    """n̄ of the weak tone, as it was asked for; None if it is not known."""
+    tone_frequency: Hertz | None = None
+    """Of the weak tone in Hz; None if it is not known."""
+    subtracted: tuple[float, float] = (0.0, 0.0)
+    """An offset that was taken off I and Q on import, as float32 could not hold both it and the noise."""
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -59,7 +67,10 @@ class RecordSpec(Settings):
 
 @dataclass(frozen=True)
 class Records:
-    """Shots side by side. Indexing with a slice, a mask or indices gives another `Records`."""
+    """Shots side by side. Indexing with a slice, a mask or indices gives another `Records`.
+
+    Labels may be given as words, and one may stand for all shots. `iq` may be given as complex (shot, bin).
+    """
 
     spec: RecordSpec
     iq: NDArray[np.float32]
@@ -69,34 +80,27 @@ class Records:
     preparation: NDArray[np.int8]
     """Index into `PREPARATIONS`."""
     axis: NDArray[np.int8]
-    """Index into `AXES`."""
+    """Index into `AXES`; `UNLABELLED` without tomography."""
     outcome: NDArray[np.int8]
-    """0 for the +1 eigenvalue of the axis, 1 for −1, 2 for leakage."""
+    """0 for the +1 eigenvalue of the axis, 1 for −1, 2 for leakage; `UNLABELLED` without tomography."""
     kept: NDArray[np.bool_]
     """Whether the shot passed post-selection."""
     extras: dict[str, NDArray[Any]] = field(default_factory=dict)
     """Further values for each shot, such as `shot`, `herald` and `readout`."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "iq", np.asarray(self.iq, np.float32))
+        object.__setattr__(self, "iq", as_float32(as_pairs(self.iq)))
         expected = (len(self.iq), self.spec.lead + self.spec.bins, 2)
         if self.iq.shape != expected:
             raise InputError(
                 f"`iq` must have shape (shots, lead + bins, 2) = {expected}, but has {self.iq.shape}."
             )
-        highest = {
-            "length": self.spec.bins,
-            "preparation": len(PREPARATIONS) - 1,
-            "axis": len(AXES) - 1,
-            "outcome": 2,
-        }
-        for name, dtype in LABEL_TYPES.items():
-            values = np.asarray(getattr(self, name))
-            if values.shape != expected[:1]:
-                raise InputError(f"`{name}` must have shape {expected[:1]}, but has {values.shape}.")
-            if len(values) and not 0 <= values.min() <= values.max() <= highest.get(name, 1):
-                raise InputError(f"`{name}` must lie between 0 and {highest.get(name, 1)}.")
-            object.__setattr__(self, name, values.astype(dtype, copy=False))
+        for name in LABEL_TYPES:
+            codes = label_codes(name, getattr(self, name), self.spec.bins)
+            if codes.ndim and codes.shape != expected[:1]:
+                raise InputError(f"`{name}` must have shape {expected[:1]}, but has {codes.shape}.")
+            object.__setattr__(self, name, codes if codes.ndim else np.full(len(self), codes))
+        check_tomography(self.axis, self.outcome)
 
     def __len__(self) -> int:
         return len(self.iq)
@@ -105,6 +109,11 @@ class Records:
         return Records.from_columns(
             self.spec, {name: values[which] for name, values in self.columns().items()}
         )
+
+    @property
+    def labelled(self) -> NDArray[np.bool_]:
+        """Which records ended in tomography."""
+        return self.axis != UNLABELLED
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every array by name, extras included."""
@@ -123,16 +132,32 @@ class Records:
         joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         return Records.from_columns(batches[0].spec, joined)
 
-    def fingerprints(self) -> NDArray[np.uint64]:
-        """A hash of each record's first bin: it names the record even after export and import."""
-        bits = np.arange(len(self), dtype=np.uint64)
-        if self.iq.shape[1]:
-            first = np.ascontiguousarray(self.iq[:, 0])
-            bits = np.where(np.isnan(first[:, 0]), bits, first.view(np.uint64)[:, 0])
-        for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(factor)
+    def fingerprints(self, *, version: int = 2) -> NDArray[np.uint64]:
+        """A hash of each whole record, less its tomography: it names the record even after export and import.
+
+        A record with too few distinct samples to name it is known by its place in this batch, and from
+        `save_run` on by its place in the run. `version` 1 hashes the first bin, as models of that format did.
+        """
+        if version == 1:
+            bits = first_bin_hashes(self.iq)
+        elif version == 2:
+            widths = self.spec.lead + self.length
+            hashes = content_hashes(self.iq, widths, self.preparation)
+            salt = self.extras[SALT] if SALT in self.extras else salts(self.iq, widths, hashes)
+            bits = scrambled(hashes ^ salt.astype(np.uint64))
+        else:
+            raise InputError(f"`version` must be 1 or 2, but is {version!r}.")
         return bits >> np.uint64(12)  # 52 bits pass through JSON unharmed.
 
-    def held_out(self) -> NDArray[np.bool_]:
-        """The tenth of the records on which no model is ever fitted."""
-        return self.fingerprints() % np.uint64(10) == 0
+    def held_out(self, *, version: int = 2) -> NDArray[np.bool_]:
+        """The tenth of the records on which no model is ever fitted. `version` is that of `fingerprints`."""
+        return self.fingerprints(version=version) % np.uint64(10) == 0
+
+
+def salted(records: Records) -> Records:
+    """The records with fingerprints that no longer depend on the batch that they are in."""
+    if SALT in records.extras:
+        return records
+    widths = records.spec.lead + records.length
+    salt = salts(records.iq, widths, content_hashes(records.iq, widths, records.preparation))
+    return replace(records, extras={**records.extras, SALT: salt})

@@ -14,16 +14,16 @@ import numpy as np
 from blochscope.base import InputError
 from blochscope.base._files import (
     encode_document,
-    read_document,
     require_unused_folder,
     timestamp,
+    user_path,
     write_atomically,
 )
+from blochscope.records._manifest import RUN_VERSION, read_manifest
 from blochscope.records._netcdf import read_records
-from blochscope.records._records import Records, RecordSpec
+from blochscope.records._records import Records, RecordSpec, salted
 from blochscope.records._segment import DamagedSegmentError, Segment, encode_segment, list_segments
 
-RUN_VERSION = 1
 _SEGMENT_BYTES = 8_000_000
 _log = logging.getLogger("blochscope")
 
@@ -34,13 +34,14 @@ class Run:
     """A stored run, as it stood when it was opened. Records are read only on demand."""
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
-        self.manifest = read_document(self.path / "manifest.json", "run", RUN_VERSION)
+        self.path = user_path(path)
+        self.manifest = read_manifest(self.path / "manifest.json")
         """What the run was made with: `experiment`, `tuning`, `calibration`, `station` and `sessions`."""
-        self.spec = RecordSpec.from_dict(self.manifest.get("spec", {}), str(self.path / "manifest.json"))
+        self.spec = RecordSpec.from_dict(self.manifest["spec"])
         self._segments = list_segments(self.path / "segments")
         self.damaged: list[str] = []
         """What has been found wrong so far. `verify` looks at everything."""
+        self._spoilt: int | None = None
         expected = 0
         for segment in self._segments:
             if segment.first_shot > expected:
@@ -61,15 +62,26 @@ class Run:
         return sum(segment.kept for segment in self._segments)
 
     @property
+    def spoilt(self) -> int:
+        """Shots that were stored as rejected because of a fault. They do not count toward the target."""
+        if self._spoilt is None:
+            self._spoilt = sum(
+                len(file["kept"])
+                for file in self._open_each(segment for segment in self._segments if not segment.kept)
+                if json.loads(file.attrs["health"]).get("rejected")
+            )
+        return self._spoilt
+
+    @property
     def complete(self) -> bool:
-        """Whether the run holds all the shots that were asked for."""
-        target = self.manifest.get("target_shots")
-        return target is not None and self.shots >= target
+        """Whether the run holds all the shots that were asked for, leaving out those that a fault spoilt."""
+        target, spoilt = self.manifest.get("target_shots"), self.spoilt
+        return target is not None and self.shots - spoilt >= target
 
     def batches(self, *, kept_only: bool = True, start: int = 0) -> Iterator[Records]:
         """The records from shot `start` on, a segment at a time. A damaged segment is named and passed over."""
         for file in self._open_each(s for s in self._segments if s.first_shot + s.shots > start):
-            records = read_records(file, self.spec)
+            records = salted(read_records(file, self.spec))
             wanted = (records.kept | (not kept_only)) & (records.extras["shot"] >= start)
             if wanted.any():
                 yield records if wanted.all() else records[wanted]
@@ -102,6 +114,7 @@ class Run:
             "source": self.manifest.get("source"),
             "shots": self.shots,
             "kept": self.kept,
+            "spoilt": self.spoilt,
             "complete": self.complete,
             "target_shots": self.manifest.get("target_shots"),
             "segments": len(self._segments),
@@ -137,6 +150,7 @@ class RunWriter:
         self.path = run.path
         self.spec = run.spec
         self.manifest = run.manifest
+        self.spoilt = run.spoilt
         self.shots, self.kept, self.next_shot = run.shots, run.kept, run._end
         self._write = write
         (self.path / "segments").mkdir(exist_ok=True)
@@ -153,16 +167,17 @@ class RunWriter:
         return cls(Run(path), write)
 
     def append(self, records: Records, health: Mapping[str, Any] | None = None) -> None:
-        """Seal `records`, numbering the shots on from the last."""
+        """Seal `records`, numbering the shots on from the last. `health["rejected"]` names a fault that spoilt them."""
         size = max(_SEGMENT_BYTES // max(records.iq[:1].nbytes, 1), 1)
         for start in range(0, len(records), size):
-            piece = records[start : start + size]
+            piece = salted(records[start : start + size])
             piece.extras["shot"] = np.arange(self.next_shot, self.next_shot + len(piece))
             name, content = encode_segment(piece, self.next_shot, health or {})
             self._write(self.path / "segments" / name, content)
             self.next_shot += len(piece)
             self.shots += len(piece)
             self.kept += int(piece.kept.sum())
+            self.spoilt += len(piece) if (health or {}).get("rejected") and not piece.kept.any() else 0
 
     def update(self, **entries: Any) -> None:
         """Replace entries of the manifest."""
@@ -172,7 +187,9 @@ class RunWriter:
 
 def save_run(records: Records | Iterable[Records], out: str | Path, *, name: str = "") -> Run:
     """Store records from elsewhere, whole or batch by batch, as a new run."""
-    return store_batches([records] if isinstance(records, Records) else records, Path(out), {"name": name})
+    return store_batches(
+        [records] if isinstance(records, Records) else records, user_path(out), {"name": name}
+    )
 
 
 def store_batches(batches: Iterable[Records], out: Path, details: Mapping[str, Any]) -> Run:
