@@ -1,13 +1,20 @@
 """Validated, immutable settings whose errors name the field."""
 
 import difflib
+import logging
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from typing import Any, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from blochscope.base._errors import SettingsError
+from blochscope.base._plausible import Plausible
+from blochscope.base._units import Unit, parse_quantity
+
+_MOST_WARNINGS = 10
+_log = logging.getLogger("blochscope")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -59,9 +66,12 @@ class Settings(BaseModel):
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], source: str = "") -> Self:
-        """Build from plain data, in which quantities may be texts with units."""
+        """Build from plain data, in which quantities may be texts with units.
+
+        `source` names the file that the data came from. With one, implausible values are warned of.
+        """
         try:
-            return cls.model_validate(data)
+            settings = cls.model_validate(data)
         except ValidationError as error:
             problems = {}
             for problem in error.errors()[:10]:
@@ -75,8 +85,41 @@ class Settings(BaseModel):
                     message = (
                         f"{message.replace('Input should', 'must')}, but is {str(problem['input'])[:40]}"
                     )
-                problems[field] = message
+                question = cls._likely_meaning(field, problem["input"])
+                problems[field] = f"{message}; {question}" if question else message
             raise SettingsError(source or cls.__name__, problems) from None
+        for name, doubt in list(settings.doubts().items())[:_MOST_WARNINGS] if source else ():
+            _log.warning("%s: %s: %s", source, name, doubt)
+        return settings
+
+    def doubts(self) -> dict[str, str]:
+        """By dotted name, what is to be said of each value that is possible but not `Plausible`."""
+        found = {}
+        for name, value in self:
+            if isinstance(value, Settings):
+                found |= {f"{name}.{inner}": doubt for inner, doubt in value.doubts().items()}
+            unit, plausible = _marks(type(self), name)
+            if plausible and value:
+                numbers = value if isinstance(value, tuple) else (value,)
+                # A waveform passes through small values, so its peak speaks for it.
+                for number in [max(numbers, key=abs)] if len(numbers) > 8 else numbers:
+                    if not plausible.admits(number):
+                        found.setdefault(name, plausible.doubt(number, unit))
+        return found
+
+    @classmethod
+    def unit_of(cls, dotted: str) -> str:
+        """The SI unit of a setting such as `"drive.rabi"`; empty if it has none."""
+        return _marks(cls, dotted)[0]
+
+    @classmethod
+    def _likely_meaning(cls, dotted: str, refused: object) -> str:
+        unit, plausible = _marks(cls, dotted)
+        try:
+            number = parse_quantity(refused, unit) if unit else float(str(refused))
+        except ValueError:
+            return ""
+        return plausible.question(number, unit) if plausible else ""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data in SI units, fit for JSON."""
@@ -94,6 +137,26 @@ class Settings(BaseModel):
                 table = table[section]
             table[name] = value
         return self.from_dict(data)
+
+
+@cache
+def _marks(kind: type[Settings], dotted: str) -> tuple[str, Plausible | None]:
+    """The unit of a setting and its plausible size, from its annotation."""
+    name, _, rest = dotted.partition(".")
+    if not (field := kind.model_fields.get(name)):
+        return "", None
+    parts = [*field.metadata, *_parts_of(field.annotation)]
+    for part in parts:
+        if isinstance(part, type) and issubclass(part, Settings):
+            return _marks(part, rest)
+    unit = next((part.symbol for part in parts if isinstance(part, Unit)), "")
+    return unit, next((part for part in parts if isinstance(part, Plausible)), None)
+
+
+def _parts_of(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for argument in get_args(annotation):
+        yield from _parts_of(argument)
 
 
 def flattened(data: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
 from typing import Annotated
@@ -89,9 +90,20 @@ def format_measured(value: float, error: float, unit: str) -> str:
     return f"{value / size:.{decimals}f} ± {error / size:.{decimals}f} {name}".rstrip()
 
 
-Hertz = Annotated[float, BeforeValidator(partial(parse_quantity, unit="Hz"))]
-Seconds = Annotated[float, BeforeValidator(partial(parse_quantity, unit="s"))]
-Volts = Annotated[float, BeforeValidator(partial(parse_quantity, unit="V"))]
-DBm = Annotated[float, BeforeValidator(partial(parse_quantity, unit="dBm"))]
-Decibels = Annotated[float, BeforeValidator(partial(parse_quantity, unit="dB"))]
-Radians = Annotated[float, BeforeValidator(partial(parse_quantity, unit="rad"))]
+@dataclass(frozen=True)
+class Unit:
+    """Marks a field with its SI unit, for whatever writes or judges its value."""
+
+    symbol: str
+
+
+def _reading(unit: str) -> BeforeValidator:
+    return BeforeValidator(partial(parse_quantity, unit=unit))
+
+
+Hertz = Annotated[float, _reading("Hz"), Unit("Hz")]
+Seconds = Annotated[float, _reading("s"), Unit("s")]
+Volts = Annotated[float, _reading("V"), Unit("V")]
+DBm = Annotated[float, _reading("dBm"), Unit("dBm")]
+Decibels = Annotated[float, _reading("dB"), Unit("dB")]
+Radians = Annotated[float, _reading("rad"), Unit("rad")]

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from blochscope.base import SettingsError
+from blochscope.base._files import user_path
+from blochscope.base._plausible import Plausible
 from blochscope.base._settings import Settings, flattened
 from blochscope.base._text import parse_toml, read_text
 from blochscope.base._units import Seconds
@@ -29,7 +31,7 @@ class Sweep(Settings):
     scale: float = Field(default=1.0, gt=0, le=1000)
     """Of every point's shots."""
     training: Training = Training(method="resonator")
-    window: Seconds | None = Field(default=None, gt=0)
+    window: Annotated[Seconds, Plausible(4e-9, 20e-6)] | None = Field(default=None, gt=0)
     """For the analysis against time."""
 
     @model_validator(mode="after")
@@ -41,6 +43,14 @@ class Sweep(Settings):
             raise ValueError(f"points: a sweep has from 1 to {MAX_POINTS} points")
         self.experiments()
         return self
+
+    def doubts(self) -> dict[str, str]:
+        own, found = super().doubts(), dict[tuple[str, str], str]()
+        for number, experiment in enumerate(self.experiments(), 1):
+            for name, doubt in experiment.doubts().items():
+                if own.get(f"experiment.{name}") != doubt:
+                    found.setdefault((name, doubt), f"point {number}: {name}")
+        return own | {place: doubt for (_, doubt), place in found.items()}
 
     def experiments(self) -> list[Experiment]:
         """One for each point, in order."""
@@ -60,9 +70,10 @@ class Sweep(Settings):
 
 def load_sweep(path: str | Path) -> Sweep:
     """Read a sweep file. Its `experiment` is a table, or the path of an experiment file from the sweep's folder."""
-    path = Path(path)
+    path = user_path(path)
     data = parse_toml(read_text(path), str(path))
     for key, value in data.items():
         if key.lower() == "experiment" and isinstance(value, str):
-            data[key] = load_experiment(path.parent / value.replace("\\", "/"))
+            named = path.parent / user_path(value.replace("\\", "/"))
+            data[key] = load_experiment(named)
     return Sweep.from_dict(data, str(path))

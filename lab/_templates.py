@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from blochscope.base._files import claim_file
+from blochscope.base._files import claim_file, user_path
 
 TEMPLATES = Path(__file__).parent / "templates"
 
 
 def init_project(folder: str | Path) -> list[Path]:
     """Write a commented `experiment.toml` and `station.yaml`. Neither is written if either exists."""
-    paths = [Path(folder) / name for name in ("experiment.toml", "station.yaml")]
+    paths = [user_path(folder) / name for name in ("experiment.toml", "station.yaml")]
     for path in paths:
         claim_file(path)
     for path in paths:

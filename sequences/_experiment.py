@@ -4,14 +4,18 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, model_validator
 
+from blochscope.base._plausible import Plausible
 from blochscope.base._settings import Settings, any_case
 from blochscope.base._states import AXES, PREPARATIONS
-from blochscope.base._units import Hertz, Radians, Seconds, format_quantity, parse_quantity
+from blochscope.base._units import Hertz, Radians, Seconds, Unit, format_quantity, parse_quantity
 from blochscope.sequences._pulses import GRID_NS, MAX_SHOTS_IN_CYCLE, nanoseconds
 
 MAX_DURATION = 100e-6
+_Duration = Annotated[Seconds, Plausible(1e-9, MAX_DURATION)]
+_Rabi = Annotated[Hertz, Plausible(5e3, 50e6)]
+_Fraction = Annotated[float, Plausible(most=1)]
 _one_or_many = BeforeValidator(
     lambda value: value.replace(",", " ").split() if isinstance(value, str) else value
 )
@@ -36,9 +40,9 @@ def _require_multiple(field: str, value: float, step: float) -> None:
 class Durations(Settings):
     """How long the drive lasts: every `step` from `shortest` to `longest`."""
 
-    shortest: Seconds = Field(default=0.0, ge=0, le=MAX_DURATION)
-    longest: Seconds = Field(default=8e-6, gt=0, le=MAX_DURATION)
-    step: Seconds = Field(default=200e-9, ge=1e-9, le=MAX_DURATION)
+    shortest: _Duration = Field(default=0.0, ge=0, le=MAX_DURATION)
+    longest: Annotated[Seconds, Plausible(50e-9, MAX_DURATION)] = Field(default=8e-6, gt=0, le=MAX_DURATION)
+    step: Annotated[Seconds, Plausible(1e-9, 10e-6)] = Field(default=200e-9, ge=1e-9, le=MAX_DURATION)
 
     @property
     def nanoseconds(self) -> range:
@@ -52,18 +56,18 @@ class Drive(Settings):
     shape: Annotated[
         Literal["constant", "sinusoidal", "sampled"], any_case("constant", "sinusoidal", "sampled")
     ] = "constant"
-    rabi: Hertz = Field(default=0.468e6, ge=-50e6, le=50e6)
+    rabi: _Rabi = Field(default=0.468e6, ge=-50e6, le=50e6)
     """Ω/2π; of a sinusoidal drive, its mean."""
-    modulation: Hertz = Field(default=0.0, ge=-50e6, le=50e6)
+    modulation: _Rabi = Field(default=0.0, ge=-50e6, le=50e6)
     """Sinusoidal: Ω(t)/2π = rabi + modulation · sin(2π t / modulation_period)."""
-    modulation_period: Seconds = Field(default=1.8e-6, ge=1e-8)
-    samples: tuple[Hertz, ...] = Field(default=(), max_length=100_000)
+    modulation_period: Annotated[Seconds, Plausible(10e-9, 1e-3)] = Field(default=1.8e-6, ge=1e-8)
+    samples: tuple[_Rabi, ...] = Field(default=(), max_length=100_000)
     """Sampled: Ω/2π at even steps from t = 0 to the longest duration, joined by straight lines."""
-    detuning: Hertz = Field(default=0.0, ge=-100e6, le=100e6)
+    detuning: Annotated[Hertz, Plausible(1e3, 100e6)] = Field(default=0.0, ge=-100e6, le=100e6)
     """The qubit's frequency less that of the drive and of both pulses."""
-    phase: Radians = 0.0
+    phase: Annotated[Radians, Plausible(most=7)] = 0.0
     """Of the rotation axis, from x toward y."""
-    ramp: Seconds = Field(default=5e-9, ge=1e-9, le=100e-9)
+    ramp: Annotated[Seconds, Plausible(1e-9, 100e-9)] = Field(default=5e-9, ge=1e-9, le=100e-9)
     """Each ramp is at half height where the drive begins or ends, so the area is that of a square pulse."""
     announce: bool = True
     """Whether the run tells estimators of this drive. Turn it off for a blind test."""
@@ -92,31 +96,41 @@ class Measurement(Settings):
 
     photons: float = Field(default=0.223, ge=0, le=20)
     """n̄ in the resonator."""
-    ring_up: Seconds = Field(default=5e-6, ge=4e-6, le=100e-6)
+    ring_up: Annotated[Seconds, Plausible(4e-6, 100e-6)] = Field(default=5e-6, ge=4e-6, le=100e-6)
     """From the herald to the preparation. The shot's tag needs 4 µs of it."""
-    bin: Seconds = Field(default=40e-9, ge=4e-9, le=1e-6)
-    cutoff: Annotated[float | None, BeforeValidator(_frequency_or_none)] = 7.5e6
+    bin: Annotated[Seconds, Plausible(4e-9, 1e-6)] = Field(default=40e-9, ge=4e-9, le=1e-6)
+    cutoff: Annotated[float | None, BeforeValidator(_frequency_or_none), Unit("Hz"), Plausible(1e5, 1e9)] = (
+        7.5e6
+    )
     """Corner of the one-pole low-pass filter."""
 
 
 class HealthLimits(Settings):
     """Each pair is (warn, stop). The phase, gain and noise are compared with the start of the run."""
 
-    kept: tuple[float, float] = (0.8, 0.3)
+    kept: tuple[_Fraction, Annotated[_Fraction, Field(le=1)]] = (0.8, 0.3)
     """Least fraction of shots that pass post-selection."""
     contrast: tuple[float, float] = (4.0, 2.0)
     """Least distance of the readout's g and e clouds, in standard deviations."""
-    clipping: tuple[float, float] = (1e-3, 2e-2)
+    clipping: tuple[_Fraction, Annotated[_Fraction, Field(ge=0)]] = (1e-3, 2e-2)
     """Greatest fraction of samples at the ends of the digitizer's range."""
-    phase: tuple[Radians, Radians] = (0.1, 0.5)
-    gain_db: tuple[float, float] = (1.0, 4.0)
-    noise_db: tuple[float, float] = (1.0, 4.0)
+    phase: Annotated[tuple[Radians, Annotated[Radians, Field(ge=0)]], Plausible(most=4)] = (0.1, 0.5)
+    gain_db: tuple[float, NonNegativeFloat] = (1.0, 4.0)
+    noise_db: tuple[float, NonNegativeFloat] = (1.0, 4.0)
+
+    def doubts(self) -> dict[str, str]:
+        swapped = {
+            name: f"[{warn:g}, {stop:g}] would stop the run before it warns; each pair is [warn, stop]"
+            for name, (warn, stop) in self
+            if (warn < stop if name in ("kept", "contrast") else warn > stop)
+        }
+        return swapped | super().doubts()
 
 
 class Checks(Settings):
     """Quick checks of the qubit's frequency and of the π pulse between the shots of a calibrated run."""
 
-    every: Seconds = Field(default=0.0, ge=0)
+    every: Annotated[Seconds, Plausible(20, 86_400)] = Field(default=0.0, ge=0)
     """0 for never."""
     on_failure: Annotated[Literal["stop", "recalibrate"], any_case("stop", "recalibrate")] = "stop"
 
@@ -128,7 +142,7 @@ class Experiment(Settings):
     name: str = Field(default="weak measurement", max_length=200)
     notes: str = Field(default="", max_length=10_000)
     shots: int = Field(default=100_000, ge=1, le=2_000_000_000)
-    period: Seconds = Field(default=400e-6, gt=0, le=1)
+    period: Annotated[Seconds, Plausible(5e-6, 50e-3)] = Field(default=400e-6, gt=0, le=1)
     """From one shot to the next. Several T1 let the qubit return to g."""
     seed: int = Field(default=0, ge=0)
     """Of the order in which durations, axes and preparations are interleaved."""

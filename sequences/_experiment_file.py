@@ -4,35 +4,25 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from blochscope.base._files import write_atomically
+from blochscope.base._files import user_path, write_atomically
 from blochscope.base._settings import canonical, flattened
 from blochscope.base._text import parse_toml, read_text
 from blochscope.base._units import format_quantity
 from blochscope.sequences._experiment import Experiment
 
-_TIMES = (
-    "period", "durations.shortest", "durations.longest", "durations.step", "drive.modulation_period", "drive.ramp",
-    "measurement.ring_up", "measurement.bin", "checks.every",
-)  # fmt: skip
-_UNITS = {
-    **dict.fromkeys(_TIMES, "s"),
-    **dict.fromkeys(
-        ("drive.rabi", "drive.modulation", "drive.samples", "drive.detuning", "measurement.cutoff"), "Hz"
-    ),
-    **dict.fromkeys(("drive.phase", "health.phase"), "rad"),
-}
-
 
 def load_experiment(path: str | Path) -> Experiment:
     """Read and validate an experiment file."""
-    return Experiment.from_dict(parse_toml(read_text(Path(path)), str(path)), str(path))
+    return Experiment.from_dict(parse_toml(read_text(user_path(path)), str(path)), str(path))
 
 
 def as_typed(experiment: Experiment) -> dict[str, Any]:
     """Each setting by its dotted name, with quantities as texts with units."""
     typed = flattened(experiment.to_dict())
-    for name, unit in _UNITS.items():
-        if isinstance(value := typed[name], list):
+    for name, value in typed.items():
+        if not (unit := Experiment.unit_of(name)):
+            continue
+        if isinstance(value, list):
             typed[name] = [format_quantity(item, unit, 14) for item in value]
         else:
             typed[name] = "none" if value is None else format_quantity(value, unit, 14)
@@ -43,9 +33,11 @@ def save_experiment(experiment: Experiment, path: str | Path) -> Path:
     """Write an experiment file. If one stands there, its comments and its spelling of what is unchanged stay."""
     import tomlkit  # Slow to import, and seldom needed.
 
-    path = Path(path)
+    path = user_path(path)
     try:
-        document, before = tomlkit.parse(read_text(path)), as_typed(load_experiment(path))
+        text = read_text(path)
+        before = as_typed(Experiment.from_dict(parse_toml(text, str(path))))
+        document = tomlkit.parse(text)
     except ValueError:
         document, before = tomlkit.document(), {}
     for dotted, value in as_typed(experiment).items():

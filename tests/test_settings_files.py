@@ -1,7 +1,13 @@
+import time
+
 import pytest
 from helpers import ROOT
+from hypothesis import given
+from hypothesis import strategies as st
+from qcodes.station import Station
 
 from blochscope.base import InputError
+from blochscope.base._text import parse_toml, parse_yaml
 from blochscope.drivers import load_station
 from blochscope.lab import init_project, load_sweep
 from blochscope.sequences import Experiment, Tuning, load_experiment, save_experiment
@@ -112,3 +118,126 @@ def test_the_examples_are_the_papers_data_sets():
     assert found[-1][1:] == (20e-9, 37)
     (modulated,) = load_sweep(ROOT / "examples" / "modulated.toml").experiments()
     assert (modulated.drive.modulation_period, modulated.drive.announce) == (1.8e-6, False)
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"),
+    [("5e9", 5e9), ("-1E-3", -1e-3), ("016", 16), ("0o16", 14), ("0x1F", 31), ("1_000", 1000), (".5", 0.5),
+     ("1:30", "1:30"), ("'5e9'", "5e9"), ("5e9 Hz", "5e9 Hz"), ("192.168.0.1", "192.168.0.1")],
+)  # fmt: skip
+def test_yaml_numbers(typed, value):
+    found = parse_yaml(f"a: {typed}", "")["a"]
+    assert (found, type(found)) == (value, type(value))
+
+
+@given(
+    st.from_regex(
+        r"[-+]?(0[box][01]{1,4}|[0-9]{1,4}(_[0-9]|:[0-5][0-9])?(\.[0-9]{0,3})?([eE][-+]?[0-9])?)",
+        fullmatch=True,
+    )
+)
+def test_any_number_reads_as_qcodes_reads_it(typed):
+    station = Station(default=False, use_monitor=False)
+    station.load_config(text := f"instruments: {{pump: {{type: a.B, init: {{power: {typed} }}}}}}")
+    assert parse_yaml(text, "") == station.config
+
+
+@pytest.mark.parametrize(
+    "tagged", ["bool maybe", "int ''", "int [1]", "float x", "timestamp 1", "map 1", "set 1"]
+)
+def test_a_value_that_belies_its_tag_is_not_valid_yaml(tagged):
+    with pytest.raises(InputError, match=r"not valid YAML.*line 2"):
+        parse_yaml(f"a: 1\nb: !!{tagged}", "station.yaml")
+
+
+def doubling(first, repeat, levels):
+    return "\n".join(
+        [
+            f"k0: &k0 {first}",
+            *(f"k{n + 1}: &k{n + 1} " + repeat.replace("@", f"*k{n}") for n in range(levels)),
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    ("parse", "text", "limit"),
+    [
+        (parse_toml, "a" + ".a" * 20_000 + " = 1", "32 levels"),
+        (parse_toml, "[" + '"a".' * 20_000 + "a]", "32 levels"),
+        (parse_toml, "a = " + "[" * 5000 + "]" * 5000, "32 levels"),
+        (parse_toml, "a = " + "{b.c = " * 20 + "1" + "}" * 20, "32 levels"),
+        (parse_toml, "a = 0x" + "f" * 5000, "100 digits"),
+        (parse_yaml, "a: 0x" + "f" * 5000, "100 digits"),
+        (parse_yaml, "a: " + "[" * 5000, "32 levels"),
+        (parse_yaml, "a: &a [*a]", "32 levels"),
+        (parse_yaml, doubling("[1]", "[@]", 40), "32 levels"),
+        (parse_yaml, doubling("[1]", "[@, @]", 25), "100,000 entries"),
+        (parse_yaml, doubling("{a: 1}", "{<<: [@, @, @, @]}", 12), "100,000 entries"),
+        (parse_yaml, f"a: &a {'x' * 50_000}\nb: [{'*a, ' * 30_000}]", "1,000,000 characters"),
+    ],
+    ids=lambda value: str(getattr(value, "__name__", value))[:14],
+)
+def test_what_is_too_deep_or_too_large_is_refused_quickly_at_a_stated_limit(parse, text, limit):
+    began = time.process_time()
+    with pytest.raises(InputError, match=f"limit of {limit}"):
+        parse(text, "file")
+    assert time.process_time() - began < 2
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_dots_in_texts_comments_and_lists_are_not_nesting(quote):
+    dots = "a." * 50
+    found = parse_toml(f"# it's {dots}\nnotes = {quote}# {dots}{quote}\nx = [{'0.5, ' * 50}]", "file")
+    assert found == {"notes": f"# {dots}", "x": [0.5] * 50}
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("drive.rabi = 0.468", 'drive.rabi: 0.468 Hz is implausible; did you mean "0.468 MHz"'),
+        ("drive.rabi = 468", '"468 kHz"'),
+        ("drive.detuning = -0.5", '"-0.5 MHz"'),
+        ("drive.phase = 90", 'drive.phase: 90 rad is implausible; did you mean "90 deg"'),
+        ("drive.shape = 'sampled'\ndrive.samples = [0, 1, 0.5]", "drive.samples: 1 Hz"),
+        ("checks.every = 10", '"10 min"'),
+        ("period = 0.4", '"0.4 ms"'),
+        ("health.clipping = [0.1, 2]", "did you mean 0.02, for 2%"),
+        ("health.gain_db = [4, 1]", "each pair is [warn, stop]"),
+    ],
+)
+def test_an_implausible_value_is_used_with_a_warning_of_its_likely_meaning(tmp_path, caplog, text, warning):
+    (path := tmp_path / "a.toml").write_text(text)
+    assert load_experiment(path) != Experiment()
+    (record,) = caplog.records
+    assert record.levelname == "WARNING" and warning in record.message and "a.toml" in record.message
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("health.kept = [80, 30]", r"health\.kept.*did you mean 0\.3, for 30%"),
+        ("period = 400", 'period.*"400 µs"'),
+        ("durations.step = 200", r'durations\.step.*"200 ns"'),
+        ("measurement.cutoff = 7.5", r'measurement\.cutoff.*"7\.5 MHz"'),
+        ("health.gain_db = [-1, -4]", r"health\.gain_db"),
+    ],
+)
+def test_an_impossible_value_is_refused_with_its_likely_meaning(tmp_path, text, message):
+    (path := tmp_path / "a.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_experiment(path)
+
+
+def test_a_sweep_names_the_point_with_an_implausible_value(tmp_path, caplog):
+    (path := tmp_path / "a.toml").write_text('[vary]\ndrive.rabi = ["1 MHz", 2]\nseed = [1, 2]')
+    load_sweep(path)
+    assert caplog.messages == [f'{path}: point 3: drive.rabi: 2 Hz is implausible; did you mean "2 MHz"?']
+
+
+def test_the_files_that_come_with_the_program_raise_no_doubt(project, caplog):
+    for path in (project[0], ROOT / "examples" / "experiment.toml"):
+        load_experiment(path)
+    for name in ("paper", "modulated"):
+        load_sweep(ROOT / "examples" / f"{name}.toml")
+    load_station(project[1])
+    assert caplog.messages == []

@@ -14,9 +14,9 @@ from helpers import python
 
 from blochscope.base import BlochscopeError, CancelledError, InputError
 from blochscope.base._child import in_child_process
+from blochscope.base._files import user_path
 from blochscope.base._kernels import kernel
 from blochscope.base._locks import take_lock
-from blochscope.base._paths import as_path
 from blochscope.base._text import read_text
 
 DIES_HOLDING_A_LOCK = """
@@ -78,8 +78,8 @@ def test_a_kernel_is_compiled_only_once(tmp_path, monkeypatch):
 
 
 def test_a_tilde_is_the_home_folder():
-    assert as_path("~/run") == Path.home() / "run"
-    assert as_path("a/~") == Path("a/~")
+    assert user_path("~/run") == Path.home() / "run"
+    assert user_path("a/~") == Path("a/~")
 
 
 def test_a_child_hands_back_its_result_its_log_and_its_error(tmp_path, caplog):
