@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from blochscope.base._kernels import kernel
 
 LANES = 8
 """The shuffles that add up the lanes are written for this number."""
@@ -80,7 +82,7 @@ def _summing(bins: int) -> Any:
 _sum_one, _sum_four = _summing(1), _summing(4)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy", inline="always")
+@kernel(fastmath={"contract"}, error_model="numpy", inline="always")
 def _finish(points: Points, turns: Points, phase: np.complex64, zero: np.complex64, pole: np.float32) -> None:
     """Take off what 0 V sums to, turn each bin to the phase of the AWG's clock, and filter."""
     for index in range(np.uint64(len(points))):
@@ -92,9 +94,10 @@ def _finish(points: Points, turns: Points, phase: np.complex64, zero: np.complex
             points[index] = complex(re, im)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def demodulate(
     codes: NDArray[Any],
+    samples: int,
     interleaved: bool,
     first_shot: int,
     places: NDArray[np.int64],
@@ -110,13 +113,13 @@ def demodulate(
     holds: the first bin's phase, what 0 V sums to, and the filter's pole.
     """
     records = len(out)
-    samples = len(codes) // (2 * records)
+    second_channel = len(codes) - records * samples  # A lone channel is read twice, once without weight.
     for record in range(records):
         shot = (first_shot + record) % len(places)
         for window in range(places.shape[1]):
             place, factor = places[shot, window], factors[shot, window]
             at, length, row, rows = record * samples + place[0], place[1], place[3], place[4]
-            apart, stride = records * samples, LANES
+            apart, stride = second_channel, LANES
             if interleaved:
                 at, length, apart, stride = 2 * at, 2 * length, LANES, 2 * LANES
             first, count = record * out.shape[1] + place[5], place[2]

@@ -15,17 +15,23 @@ _LONGEST_LEAD = 400e-9
 """More would reach back into the tag."""
 
 
-def describe_records(experiment: Experiment, pulse_lag: float = 0.0) -> RecordSpec:
+def describe_records(
+    experiment: Experiment, pulse_lag: float = 0.0, tone_frequency: float | None = None
+) -> RecordSpec:
     """The records that an experiment gives."""
-    measurement = experiment.measurement
+    measurement, drive = experiment.measurement, experiment.drive
     return RecordSpec(
         dt=measurement.bin,
         bins=round(experiment.durations.longest / measurement.bin),
         lead=LEAD_BINS if LEAD_BINS * measurement.bin <= _LONGEST_LEAD else 1,
         filter="one-pole" if measurement.cutoff else "none",
         cutoff=measurement.cutoff,
-        rabi=tuple(experiment.binned_rabi().tolist()) if experiment.drive.announce else None,
+        rabi=tuple(experiment.binned_rabi().tolist()) if drive.announce else None,
         pulse_lag=pulse_lag,
+        drive_phase=drive.phase if drive.announce else None,
+        drive_detuning=drive.detuning if drive.announce else None,
+        photons=measurement.photons,
+        tone_frequency=tone_frequency,
     )
 
 
@@ -34,7 +40,7 @@ class Plan(Program):
 
     def __init__(self, rack: Rack, tuning: Tuning, experiment: Experiment) -> None:
         self.schedule = schedule = schedule_experiment(experiment, tuning)
-        self.spec = spec = describe_records(experiment, schedule.pulse_lag)
+        self.spec = spec = describe_records(experiment, schedule.pulse_lag, tuning.resonator_frequency)
         self.codes = tag_codes(len(schedule.shots))
         width, tone = nanoseconds(spec.dt), tuning.resonator_frequency
         windows = [

@@ -71,7 +71,7 @@ def render(schedule: Schedule, tuning: Tuning) -> Waveforms:
 
 def _render_line(schedule: Schedule, line: Line, tuning: Tuning, length: int) -> Track:
     oscillator, mixer = getattr(tuning, f"{line}_lo_frequency"), getattr(tuning, f"{line}_mixer")
-    carriers = {}
+    carriers, phase = {}, tuning.tone_phase if line == "readout" else 0.0
     for frequency in {
         pulse.frequency for shot in schedule.shots for pulse in shot.pulses if pulse.line == line
     }:
@@ -81,7 +81,7 @@ def _render_line(schedule: Schedule, line: Line, tuning: Tuning, length: int) ->
                 f" {MAX_INTERMEDIATE_FREQUENCY / 1e6:g} MHz from the LO at {format_quantity(oscillator, 'Hz')}."
             )
         carriers[frequency] = np.exp(
-            2j * np.pi * (frequency - oscillator) / SAMPLE_RATE * np.arange(length)
+            2j * np.pi * (frequency - oscillator) / SAMPLE_RATE * np.arange(length) + 1j * phase
         ).astype("c8")
     track, known = Track([], [], mixer), dict[bytes, int]()
     for shot in schedule.shots:

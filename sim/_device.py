@@ -1,12 +1,18 @@
 """The hidden truth of a simulated fridge. Only tests, benchmarks and the demo's overlay may look at it."""
 
 import math
+from statistics import NormalDist
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
 
-from blochscope.base._settings import Settings
-from blochscope.base._units import DBm, Hertz, Radians, Seconds, Volts
+from blochscope.base._settings import Settings, any_case
+from blochscope.base._units import DBm, Decibels, Hertz, Radians, Seconds, Volts
+
+_SHARP_EDGE_NS = 0.05
+_RIPPLE_DB = 3.0
 
 
 class Qubit(Settings):
@@ -64,6 +70,57 @@ class Twpa(Settings):
         return gain, 1.2 + 0.2 * math.exp(steepness * excess) + self.later_noise / gain
 
 
+class Trigger(Settings):
+    """Shares of shots whose record begins a sample off, at a level of 0.5 V and with no delay of the marker."""
+
+    late: float = Field(default=0.0, ge=0, lt=1)
+    early: float = Field(default=0.0, ge=0, lt=1)
+    between_starts: float = Field(default=0.0, ge=0, le=1)
+    """Share of the AWG's starts after which every record is a sample off, either way."""
+
+    @model_validator(mode="after")
+    def _leave_some_on_time(self) -> Self:
+        if self.late + self.early >= 1:
+            raise ValueError("late: together with early, must be below 1")
+        return self
+
+    @property
+    def edge(self) -> tuple[float, float]:
+        """When within a sample the edge comes, and its standard deviation, in ns."""
+        to_start, to_end = (-NormalDist().inv_cdf(share or 0.5) for share in (self.early, self.late))
+        if self.early and self.late:
+            return to_start / (to_start + to_end), 1 / (to_start + to_end)
+        if self.early or self.late:
+            return to_start * _SHARP_EDGE_NS if self.early else 1 - to_end * _SHARP_EDGE_NS, _SHARP_EDGE_NS
+        return 0.5, _SHARP_EDGE_NS
+
+
+class Feedline(Settings):
+    """How the resonators hang on the readout line."""
+
+    geometry: Annotated[
+        Literal["reflection", "notch", "transmission"], any_case("reflection", "notch", "transmission")
+    ] = "reflection"
+    skew: Radians = 0.0
+    """The phase of what passes the resonators by, against what they emit."""
+    coupling: float = Field(default=1.0, gt=0, le=1)
+    """The share of κ that is not lost inside a resonator."""
+    feedthrough: float = Field(default=0.02, ge=0, le=1)
+    """In transmission, the amplitude that passes them by."""
+    slope: Decibels = 0.0
+    """Of the line's gain for each MHz about the qubit's resonator. It is the flank of a ripple of ±3 dB."""
+
+    @property
+    def bypass(self) -> complex:
+        """b in S = b − κ / (κ/2 + iΔ). With two ports, only half of κ leads to the amplifier."""
+        size = {"reflection": 1, "notch": 2, "transmission": 2 * self.feedthrough}[self.geometry]
+        return size / self.coupling * complex(math.cos(self.skew), math.sin(self.skew))
+
+    def gain(self, offset: NDArray[np.floating] | float) -> NDArray[np.float64]:
+        """In amplitude, `offset` Hz from the qubit's resonator."""
+        return 10 ** (_RIPPLE_DB * np.sin(self.slope * 1e-6 * np.asarray(offset) / _RIPPLE_DB) / 20)
+
+
 class Device(Settings):
     """The defaults are the chip of Koolstra et al. on a plausible rack."""
 
@@ -78,7 +135,7 @@ class Device(Settings):
     tone_per_volt: Hertz = 34e6
     """ε/2π of the qubit's resonator for 1 V at the AWG."""
     efficiency: float = Field(default=0.188, gt=0, le=1)
-    """η with the pump at its best."""
+    """η with the pump at its best. Behind a phase-sensitive amplifier, all of it is in one quadrature."""
     noise: Volts = Field(default=0.06, gt=0)
     """RMS of one channel's samples with the pump at its best."""
     phase: Radians = 0.7
@@ -87,7 +144,30 @@ class Device(Settings):
     """How late the digitizer begins its record."""
     qubit_mixer: MixerError = MixerError(offset_i=0.004, offset_q=-0.003, gain=1.03, phase=0.04)
     readout_mixer: MixerError = MixerError(offset_i=-0.005, offset_q=0.002, gain=0.97, phase=-0.03)
+    amplifier: Annotated[
+        Literal["twpa", "phase-sensitive", "none"], any_case("twpa", "phase-sensitive", "none")
+    ] = "twpa"
+    """A phase-sensitive one answers to its pump as `twpa` does, but at twice the resonator's frequency."""
     twpa: Twpa = Twpa()
+    amplifier_angle: Radians = 0.9
+    feedline: Feedline = Feedline()
+    trigger: Trigger = Trigger()
+    digitizer_inputs: Annotated[Literal["IQ", "QI", "A", "B"], any_case("IQ", "QI", "A", "B")] = "IQ"
+    """What is cabled to the channels A and B, or the one channel that gets a real IF."""
+    digitizer_offsets: tuple[Volts, Volts] = (0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _fit_one_quadrature(self) -> Self:
+        if self.amplifier == "phase-sensitive" and self.efficiency > 0.5:
+            raise ValueError("efficiency: the simulator's phase-sensitive amplifier reaches 0.5 at most")
+        return self
+
+    @property
+    def pumped(self) -> Twpa:
+        """How the amplifier answers to its pump."""
+        if self.amplifier == "phase-sensitive":
+            return self.twpa.model_copy(update={"best_frequency": 2 * self.qubit.resonator_frequency})
+        return self.twpa
 
     @property
     def qubits(self) -> tuple[Qubit, ...]:

@@ -3,7 +3,7 @@
 import errno
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,10 @@ from blochscope.records import RecordSpec
 from blochscope.sim._device import Device
 from blochscope.sim._faults import Faults
 from blochscope.sim._playback import Channel, Playback
+from blochscope.sim._receiver import Receiver, receiver_for, shift_records, trigger_shifts
 from blochscope.sim._shot_kernel import play_shots
 from blochscope.sim._shot_model import Line, ShotModel, build_shot_model
+from blochscope.sim._true_twin import Played
 
 _MIXER_DRIVE_DBM = 10.0
 _UNLOCKED_OFFSET = 300e3
@@ -44,7 +46,11 @@ class Fridge:
         self.device, self.real_time = device, real_time
         self.seed = int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else seed
         self.faults = Faults()
-        self.sources = {role: SourceState() for role in ("qubit_lo", "readout_lo", "pump")}
+        self.sources = {
+            role: SourceState() for role in getattr(wiring, "sources", ("qubit_lo", "readout_lo", "pump"))
+        }
+        self.trigger_level = 0.5
+        """Of the digitizer, in V."""
         self.playback: Playback | None = None
         """What the AWG is playing, if anything."""
         self.truth: list[tuple[int, int, int]] | None = None
@@ -54,8 +60,10 @@ class Fridge:
         self._rng = np.random.default_rng(self.seed)
         self._levels = np.zeros(len(device.qubits), np.int64)
         self._position, self._drift = 0, 0.0
-        self._last_chain = (0.0, 0j)
-        self._model: tuple[tuple[Any, ...], ShotModel] | None = None
+        self._start_shift, self._lo_phase = 0, 0.0
+        self._model: ShotModel | None = None
+        self._model_key: Any = None
+        self._played: Played | None = None
 
     def inject(self, kind: str, *, after: int = 0, lasting: bool = False, size: float | None = None) -> None:
         """Bring on one of `FAULTS` after so many more shots.
@@ -89,6 +97,10 @@ class Fridge:
         self.playback = playback
         if restart:
             self._position = 0
+            if share := self.device.trigger.between_starts:
+                self._start_shift = int(self._rng.choice((-1, 0, 1), p=(share / 2, 1 - share, share / 2)))
+            if self._mixer_lo != "readout_lo":
+                self._lo_phase = self._rng.uniform(-np.pi, np.pi)
 
     def record(
         self, codes: NDArray[Any], records: int, bits: int, input_range: float, *, interleaved: bool
@@ -96,7 +108,8 @@ class Fridge:
         """Fill a digitizer's buffer with the next shots. Returns the fridge's time that they took, in s."""
         playback = self.playback
         assert playback is not None
-        model = self._shot_model(playback, len(codes) // (2 * records))
+        samples, period = len(codes) // (2 * records), playback.length / len(playback.triggers) * 1e-9
+        model = self._shot_model(playback, samples)
         if len(self._levels) != len(model.rates):
             self._levels = np.zeros(len(model.rates), np.int64)
         slots, real = np.arange(records), np.ones(records, bool)
@@ -106,102 +119,64 @@ class Fridge:
         if extra := self.faults.strike("extra_trigger", records - 1):
             real[max(extra.due - self.faults.shots, 0)] = False
         shots = np.where(real, (self._position + np.cumsum(real) - 1) % len(playback.triggers), -1)
-        seconds = real.sum() * playback.length / len(playback.triggers) * 1e-9
+        seconds = real.sum() * period
         if drift := self.faults.active("phase_drift"):
             self._drift += (drift.size or 0.02) * seconds
-        efficiency, volts = self._last_chain = self._chain()
-        gain = volts * (2**bits - 1) / (2 * input_range)
+        receiver = self._receiver()
+        self._played = Played(*self._model_key[:4], model, receiver)
+        receiver = replace(receiver, volts=receiver.volts * np.exp(1j * self._lo_phase))
+        triggers = (self._position + np.cumsum(real) - 1) * period
+        reception = receiver.reception(self.device, triggers, samples, bits, input_range)
         levels = play_shots(
-            model, shots, self._levels, efficiency, gain, bits, codes, slots, records, interleaved, self._rng
+            model, shots, self._levels, reception, bits, codes, slots, records, interleaved, self._rng
         )
+        marker_delay = getattr(playback, "marker_delay", 0.0)
+        shifts = trigger_shifts(self.device.trigger, self.trigger_level, marker_delay, records, self._rng)
+        shift_records(codes, shifts + self._start_shift, interleaved=interleaved)
         self._position += int(real.sum())
         self.faults.shots += int(real.sum())
         if self.truth is not None:
             self.truth.extend(map(tuple, np.column_stack([shots, levels])[slots >= 0].tolist()))
         return float(seconds)
 
+    @property
+    def played(self) -> Played:
+        """The cycle that was last recorded."""
+        if self._played is None:
+            raise InputError("The fridge has played nothing yet.")
+        return self._played
+
     def twin(
         self, spec: RecordSpec, *, drive_start: int, drive_frequency: float, tone_frequency: float,
-        drive_phase: float = 0.0, assumed_delay: float,
+        drive_phase: float = 0.0, assumed_delay: float, turn: float = 0.0,
     ) -> Twin:  # fmt: skip
-        """The true twin of the weak measurement last played, for records of `spec` demodulated as stated."""
-        if self._model is None:
-            raise InputError("The fridge has played nothing yet.")
-        device, playback, drive, readout = self._model[0][:4]
-        span = round(spec.bins * spec.dt * 1e9)
-        start = max(playback.spans(), key=lambda shot: readout.i.last_sound(*shot))[0]
+        """The true twin of the weak measurement last played, for records of `spec` demodulated as stated.
 
-        def played(line: Line, frequency: float) -> NDArray[np.complex64]:
-            whole = (
-                line.signal(start, start + drive_start + span)
-                * line.carrier(frequency, drive_start + span).conj()
-            )
-            return whole[drive_start:]
-
-        tone = complex(played(readout, tone_frequency).mean())
-        rabi = (
-            (played(drive, drive_frequency) * np.exp(1j * drive_phase))
-            .real.reshape(spec.bins, -1)
-            .mean(axis=1)
+        `turn` is how far, in rad, the records are turned by the chance phases of the trigger and a separate LO.
+        """
+        return self.played.twin(
+            spec, drive_start, drive_frequency, tone_frequency, drive_phase, assumed_delay, turn
         )
-        rabi[[0, -1]] *= 1 / (
-            1 - 0.625e-9 / spec.dt
-        )  # The outer halves of 5 ns ramps lie outside the record.
-        level = float(np.abs(rabi).mean())
-        efficiency, volts = self._last_chain
-        slip = (
-            2
-            * np.pi
-            * (tone_frequency - readout.lo_frequency)
-            * (round(assumed_delay * 1e9) - device.delay_ns)
-            * 1e-9
-        )
-        twin = Twin(
-            kappa_hz=device.qubit.kappa,
-            chi_hz=device.qubit.chi,
-            tone_hz=abs(tone) * device.tone_per_volt,
-            efficiency=efficiency,
-            rabi_hz=level * device.rabi_per_volt * np.cos(drive_phase),
-            rabi_y_hz=level * device.rabi_per_volt * np.sin(drive_phase),
-            profile=tuple(rabi / level) if np.ptp(rabi) > 0.03 * level else (1.0,),
-            tone_detuning_hz=device.qubit.resonator_frequency - tone_frequency,
-            relaxation_rate=1 / device.qubit.t1,
-            pure_dephasing_rate=device.pure_dephasing_rate,
-            pulse_lag=spec.pulse_lag,
-            noise=abs(volts) / np.sqrt(2e9 * spec.dt) * (1 - spec.pole),
-            angle=np.angle(volts * tone) + slip,
-            mirrored=True,
-            whitening=(spec.pole,) if spec.pole else (),
-        )
-        outgoing = np.sqrt(2e-9 * np.pi * efficiency * twin.kappa_hz) * (
-            1j * twin.tone_hz / twin.kappa_hz + twin.reference_field
-        )
-        offset = abs(volts) * np.exp(1j * twin.angle) * np.conj(outgoing)
-        detuning = device.qubit_frequency - twin.stark_shift_hz - drive_frequency
-        return twin.changed({"offset": (offset.real, offset.imag), "detuning_hz": detuning})
 
     def _conversion(self, role: str) -> float:
         source = self.sources[role]
         return min(10 ** ((source.power - _MIXER_DRIVE_DBM) / 20), 1.0) if source.on else 0.0
 
-    def _chain(self) -> tuple[float, complex]:
-        """η, and the complex volts at the digitizer of a unit of noise."""
-        device, pump = self.device, self.sources["pump"]
-        twpa, pumped = device.twpa, pump.on and not self.faults.active("dead_pump")
-        power = twpa.best_power + 2 * twpa.headroom_db if self.faults.active("gain_collapse") else pump.power
-        gain, noise = twpa.response(pump.frequency, power if pumped else None)
-        best_gain, best_noise = twpa.response(twpa.best_frequency, twpa.best_power)
-        volts = (
-            device.noise
-            * np.sqrt(2 * gain * noise / (best_gain * best_noise))
-            * max(self._conversion("readout_lo"), 0.05)
-        )
+    @property
+    def _mixer_lo(self) -> str:
+        return "downconversion_lo" if "downconversion_lo" in self.sources else "readout_lo"
+
+    def _receiver(self) -> Receiver:
+        pump, amplifier = self.sources.get("pump"), self.device.twpa
+        pumping = None
+        if pump and pump.on and not self.faults.active("dead_pump"):
+            collapsed = amplifier.best_power + 2 * amplifier.headroom_db
+            pumping = (pump.frequency, collapsed if self.faults.active("gain_collapse") else pump.power)
+        conversion = max(self._conversion(self._mixer_lo), 0.05) * np.exp(1j * self._drift)
         if clipping := self.faults.active("clipping"):
-            volts *= clipping.size or 5.0
-        phase = (
-            device.phase + self._drift - 2 * np.pi * self.sources["readout_lo"].frequency * device.cable_delay
-        )
-        return min(device.efficiency * best_noise / noise, 1.0), complex(volts * np.exp(1j * phase))
+            conversion *= clipping.size or 5.0
+        frequencies = (self.sources[role].frequency for role in ("readout_lo", self._mixer_lo))
+        return receiver_for(self.device, pumping, next(frequencies), next(frequencies), conversion)
 
     def _shot_model(self, playback: Playback, samples: int) -> ShotModel:
         device = self.device
@@ -218,7 +193,7 @@ class Fridge:
             if name == "readout" and self.faults.active("unplugged_cable"):
                 conversion = 0.0
             lines.append(Line(i, q, getattr(device, f"{name}_mixer"), frequency, conversion))
-        key = (device, playback, *lines, samples)
-        if self._model is None or self._model[0] != key:
-            self._model = (key, build_shot_model(device, playback, lines[0], lines[1], samples))
-        return self._model[1]
+        key = (device, playback, *lines, samples, self.sources[self._mixer_lo].frequency)
+        if self._model is None or self._model_key != key:
+            self._model, self._model_key = build_shot_model(*key), key
+        return self._model

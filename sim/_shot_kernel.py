@@ -10,17 +10,18 @@ Only from the first sample of the drive to the last is the full quantum state fo
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from blochscope.base._kernels import kernel
 from blochscope.sim._qubit_kernel import coherent_state, evolve, project
+from blochscope.sim._receiver import Reception
 from blochscope.sim._shot_model import STEP_NS, ShotModel
 
 Floats = NDArray[np.float32]
 _FORGOTTEN = 1e-6
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _fill_noise(noise: Floats, rng: np.random.Generator) -> None:
     """Variance 1/2. Each value sums the four bytes of a keyed hash of its index, which vectorises.
 
@@ -39,7 +40,7 @@ def _fill_noise(noise: Floats, rng: np.random.Generator) -> None:
         noise[index] = (np.float32(total) - np.float32(510)) * scale
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _emit(i: Floats, q: Floats, cos: Floats, sin: Floats, step: int, field: complex) -> None:
     re, im = np.float32(field.real), np.float32(-field.imag)
     for offset in range(STEP_NS):
@@ -48,7 +49,7 @@ def _emit(i: Floats, q: Floats, cos: Floats, sin: Floats, step: int, field: comp
         q[sample] += re * sin[sample] + im * cos[sample]
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _undriven(
     model: ShotModel, shot: int, qubit: int, level: int, excess: complex, first: int, last: int,
     efficiency: float, i: Floats, q: Floats, rng: np.random.Generator,
@@ -79,7 +80,7 @@ def _undriven(
     return level, excess
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _driven(
     model: ShotModel, shot: int, level: int, excess: complex, shift: float,
     efficiency: float, i: Floats, q: Floats, rng: np.random.Generator,
@@ -108,24 +109,38 @@ def _driven(
     return level, model.final_centre[shot, 1] + left - ground[last]
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
+def _add(noise: Floats, template: Floats, strength: float) -> None:
+    size = np.float32(strength)
+    for m in range(len(noise)):
+        noise[m] += size * template[m]
+
+
+@kernel(fastmath=True, error_model="numpy")
+def _squeeze(i: Floats, q: Floats, fresh: Floats, reception: Reception, turn: complex) -> None:
+    """z → (Re(z u*) + i (passed · Im(z u*) + added · fresh)) u, with u the amplified quadrature."""
+    re, im = np.float32(turn.real), np.float32(turn.imag)
+    passed, added = np.float32(reception.passed), np.float32(reception.added)
+    axis_cos, axis_sin = reception.axis[0], reception.axis[1]
+    for m in range(len(axis_cos)):
+        cos, sin = re * axis_cos[m] - im * axis_sin[m], im * axis_cos[m] + re * axis_sin[m]
+        along, across = i[m] * cos + q[m] * sin, passed * (q[m] * cos - i[m] * sin) + added * fresh[m]
+        i[m], q[m] = along * cos - across * sin, along * sin + across * cos
+
+
+@kernel(fastmath=True, error_model="numpy")
 def _digitize(
-    i: Floats, q: Floats, template: Floats, strength: float, gain: complex, bits: int,
-    codes: NDArray[Any], record: int, records: int, interleaved: bool,
+    i: Floats, q: Floats, to_codes: Floats, bits: int, codes: NDArray[Any], record: int, records: int,
+    interleaved: bool,
 ) -> None:  # fmt: skip
     samples = len(codes) // (2 * records)
     top, shift = np.float32(2**bits - 1), 8 * codes.itemsize - bits
-    re, im, size, middle = (
-        np.float32(gain.real),
-        np.float32(gain.imag),
-        np.float32(strength),
-        np.float32(2 ** (bits - 1)),
-    )
-    steady_i, steady_q = template[0], template[1]
+    a_i, a_q, a_zero = to_codes[0, 0], to_codes[0, 1], to_codes[0, 2]
+    b_i, b_q, b_zero = to_codes[1, 0], to_codes[1, 1], to_codes[1, 2]
     for m in range(samples):
-        x, y = i[m] + size * steady_i[m], q[m] + size * steady_q[m]
-        i[m] = min(max(re * x - im * y + middle, np.float32(0)), top)
-        q[m] = min(max(im * x + re * y + middle, np.float32(0)), top)
+        x, y = i[m], q[m]
+        i[m] = min(max(a_i * x + a_q * y + a_zero, np.float32(0)), top)
+        q[m] = min(max(b_i * x + b_q * y + b_zero, np.float32(0)), top)
     if interleaved:
         pairs = codes[2 * record * samples :]
         for m in range(samples):
@@ -137,18 +152,19 @@ def _digitize(
                 channel[m] = np.int32(volts[m]) << shift
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def play_shots(
-    model: ShotModel, shots: NDArray[np.int64], levels: NDArray[np.int64], efficiency: float, gain: complex, bits: int,
+    model: ShotModel, shots: NDArray[np.int64], levels: NDArray[np.int64], reception: Reception, bits: int,
     codes: NDArray[Any], slots: NDArray[np.int64], records: int, interleaved: bool, rng: np.random.Generator,
 ) -> NDArray[np.int8]:  # fmt: skip
     """Play `shots` into the buffer's records `slots`. `levels` holds each qubit's state, from call to call.
 
-    A shot of −1 is a record of noise, and a slot of −1 a shot that goes unrecorded. `gain` turns √photons
-    into codes. Returns the measured qubit's level (shot, before/after) its drive.
+    A shot of −1 is a record of noise, and a slot of −1 a shot that goes unrecorded.
+    Returns the measured qubit's level (shot, before/after) its drive.
     """
     length, steps = model.template.shape[2], model.tone.shape[2]
-    noise = np.empty(2 * length, np.float32)
+    noise, fresh = np.empty(2 * length, np.float32), np.empty(reception.axis.shape[1], np.float32)
+    efficiency = reception.efficiency
     i, q = noise[model.delay : length], noise[length + model.delay :]
     truth = np.zeros((len(shots), 2), np.int8)
     zero = len(truth) - len(shots)  # A literal 0 would have each call compiled anew.
@@ -176,18 +192,14 @@ def play_shots(
                 memory = np.exp(-(down + up) * model.idle[shot])
                 levels[qubit] = rng.random() < levels[qubit] * memory + (1 - memory) * up / (down + up)
         if slots[index] >= 0:
-            strength = np.sqrt(efficiency) if shot >= 0 else 0.0
-            template = model.template[max(shot, 0)]
+            whole_i, whole_q = noise[:length], noise[length:]
+            if shot >= 0:
+                _add(whole_i, model.template[shot, 0], np.sqrt(efficiency))
+                _add(whole_q, model.template[shot, 1], np.sqrt(efficiency))
+            if len(fresh):
+                _fill_noise(fresh, rng)
+                _squeeze(whole_i, whole_q, fresh, reception, reception.axis_turns[index])
             _digitize(
-                noise[:length],
-                noise[length:],
-                template,
-                strength,
-                gain,
-                bits,
-                codes,
-                slots[index],
-                records,
-                interleaved,
+                whole_i, whole_q, reception.to_codes[index], bits, codes, slots[index], records, interleaved
             )
     return truth

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.signal import lfilter
 
 from blochscope.sim._device import Device, MixerError
@@ -75,9 +76,9 @@ class ShotModel(NamedTuple):
 
 
 def build_shot_model(
-    device: Device, playback: Playback, drive: Line, readout: Line, record: int
+    device: Device, playback: Playback, drive: Line, readout: Line, record: int, receiver_frequency: float
 ) -> ShotModel:
-    """`record` is the digitizer's record length in samples."""
+    """`record` is the digitizer's record length in samples, and `receiver_frequency` that of the down-mixer's LO."""
     spans, qubits, delay = playback.spans(), device.qubits, device.delay_ns
     sounding = max(c.last_sound(*span) for c in (drive.i, drive.q, readout.i, readout.q) for span in spans)
     steps = -(-max(sounding, record - delay, 1) // STEP_NS)
@@ -90,23 +91,28 @@ def build_shot_model(
     chis = np.array([qubit.chi for qubit in qubits]) * _ANGULAR
     couplings = device.tone_per_volt * _ANGULAR * np.sqrt(kappas / kappas[0])
     reflection = -1j * couplings[0] / np.sqrt(kappas[0] * STEP_NS)  # a_in = iε/√κ, conjugated
+    bypass, leak = reflection * device.feedline.bypass, reflection * _passed_leak(device, readout)
 
     template = np.zeros((count, 2, max(samples + delay, record)), np.float32)
+    beat = readout.carrier(2 * readout.lo_frequency - receiver_frequency, template.shape[2])
     tone = np.empty((count, len(qubits), steps), np.complex64)
     ground = np.empty((count, len(qubits), steps + 1), np.complex64)
     window, final_centre, driven = np.zeros((count, 3), np.int64), np.zeros((count, 2), complex), []
     for shot, (start, end) in enumerate(spans):
-        incoming = _padded(readout.signal(start, min(start + samples, end)), samples)
+        incoming = _sloped(
+            device, readout, _padded(readout.signal(start, min(start + samples, end)), samples)
+        )
         in_frames = (incoming.conj() * carriers).reshape(-1, STEP_NS) @ np.full(
             STEP_NS, 1 / STEP_NS, np.complex64
         )
         tone[shot] = couplings[:, None] * in_frames.reshape(len(qubits), steps)
         ground[shot] = [_path(tone[shot, j], kappas[j], chis[j]) for j in range(len(qubits))]
         emitted = (np.sqrt(kappas / STEP_NS)[:, None] * _middles(ground[shot]).conj()).astype(np.complex64)
-        outgoing = np.full(template.shape[2], reflection * readout.leak, np.complex64)
-        outgoing[delay : delay + samples] += reflection * incoming + (
+        outgoing = np.full(template.shape[2], leak, np.complex64)
+        outgoing[delay : delay + samples] += bypass * incoming + (
             emitted.repeat(STEP_NS, axis=1) * carriers
         ).sum(axis=0)
+        outgoing[delay:] *= beat[: len(beat) - delay]
         template[shot] = outgoing.real, outgoing.imag
 
         rabi = _padded(drive.signal(start, min(start + samples, end)), samples) * to_qubit
@@ -127,6 +133,7 @@ def build_shot_model(
         np.array([_padded(part, longest) for part in parts]) for parts in zip(*driven, strict=True)
     )
     idle = np.array([max(end - start - samples, 0) / STEP_NS for start, end in spans])
+    carriers *= beat[:samples]
     waves = np.stack([carriers.real, carriers.imag], axis=1)
     return ShotModel(
         template,
@@ -142,6 +149,24 @@ def build_shot_model(
         idle,
         delay,
     )
+
+
+def _sloped(device: Device, readout: Line, signal: NDArray[Any]) -> NDArray[Any]:
+    if not device.feedline.slope:
+        return signal
+    size = fft.next_fast_len(len(signal) + 256)
+    offsets = fft.fftfreq(size, 1e-9) + readout.lo_frequency - device.qubit.resonator_frequency
+    return fft.ifft(fft.fft(signal, size) * device.feedline.gain(offsets).astype(np.float32))[: len(signal)]
+
+
+def _passed_leak(device: Device, readout: Line) -> complex:
+    """The leaking LO is steady, so it meets the line's S with every qubit in g."""
+    frequency, feedline = readout.lo_frequency, device.feedline
+    lines = (
+        q.kappa / (q.kappa / 2 + 1j * (frequency - q.resonator_frequency - q.chi)) for q in device.qubits
+    )
+    gain = float(feedline.gain(frequency - device.qubit.resonator_frequency))
+    return readout.leak * gain * (feedline.bypass - sum(lines))
 
 
 def _rates(device: Device, drive: Line) -> NDArray[np.float64]:
