@@ -6,12 +6,12 @@ import logging
 import time
 from cmath import phase
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from blochscope.acquisition._folder import earlier_run, lock_run, settings_of
+from blochscope.acquisition._folder import earlier_run, lock_run, restate, settings_of
 from blochscope.acquisition._plan import Plan
 from blochscope.acquisition._recorder import Arrival, Recorder
 from blochscope.acquisition._selection import Reference, plan_reference, take_reference
@@ -20,7 +20,7 @@ from blochscope.acquisition._stream import Stream
 from blochscope.acquisition._summary import write_summary
 from blochscope.acquisition._tags import TagReader
 from blochscope.base import BlochscopeError, CancelledError, InstrumentError, StorageError
-from blochscope.base._files import timestamp, write_atomically
+from blochscope.base._files import timestamp, user_path, write_atomically
 from blochscope.drivers import Rack
 from blochscope.drivers._digitizer import StreamError
 from blochscope.drivers._source import UnlockedError
@@ -45,18 +45,21 @@ class Progress:
     """`starting`, `running`, `paused`, `waiting for the disk`, `checking` or `ended`."""
     target: int
     shots: int = 0
+    """Those that count toward the target, and so not those that a fault spoilt."""
     kept: int = 0
     rate: float = 0.0
     """Shots a second, lately."""
     health: Mapping[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    spoilt: int = 0
 
 
 class Acquisition:
     """Making one checks everything and touches nothing; `run` does the work.
 
     `stop`, `pause`, `resume` and `progress` serve from any thread. `listeners` are called with each
-    `Arrival` in the thread of `run`, and must be quick.
+    `Arrival` in the thread of `run`. They must be quick, and an error in one ends the run; to plot or to
+    export, listen to a `Follower` instead.
     """
 
     def __init__(
@@ -71,13 +74,15 @@ class Acquisition:
         interlude: Interlude | None = None,
         write_file: WriteFile = write_atomically,
     ) -> None:
-        self.experiment, self.rack, self.out = experiment, rack, Path(out)
+        self.experiment, self.rack, self.out = experiment, rack, user_path(out)
         self.listeners: list[Callable[[Arrival], None]] = []
         self._calibration, self._interlude, self._write_file = calibration, interlude, write_file
+        experiment.warn_once("The experiment")
+        (tuning or rack.tuning).warn_once("The tuning")
         self._retune(tuning or rack.tuning)
         self._resume = resume
         earlier = earlier_run(self.out, self._settings, resume=resume)
-        missing = max(experiment.shots - (earlier.shots if earlier else 0), 0)
+        missing = max(experiment.shots - (earlier.shots - earlier.spoilt if earlier else 0), 0)
         require_room(self.out, missing * bytes_per_shot(self.plan.spec.lead + self.plan.spec.bins))
         self._state, self._stopping, self._pausing = "starting", False, False
         self._recorder: Recorder | None = None
@@ -107,14 +112,20 @@ class Acquisition:
         rate = (pace[-1][1] - pace[0][1]) / (time.perf_counter() - pace[0][0]) if flowing else 0.0
         health = recorder.health
         verdict = (health.figures, tuple(health.warnings.values())) if health else ({}, ())
-        return Progress(self._state, self.experiment.shots, recorder.shots, recorder.kept, rate, *verdict)
+        target, spoilt = self.experiment.shots, recorder.spoilt
+        return Progress(self._state, target, recorder.shots - spoilt, recorder.kept, rate, *verdict, spoilt)
+
+    @property
+    def reference(self) -> Reference | None:
+        """What the latest reference shots showed; None before the first."""
+        return getattr(self, "_reference", None)
 
     def run(self) -> Run:
         """Acquire until the run is complete or is stopped. However it ends, the outputs go off."""
         with contextlib.ExitStack() as ending:
             ending.callback(setattr, self, "_state", "ended")
             ending.callback(lock_run(self.out).release)
-            earlier = earlier_run(self.out, self._settings, resume=self._resume)
+            earlier = self._take_up()
             if earlier and earlier.complete:
                 return earlier
             with self.rack.driving():
@@ -129,15 +140,34 @@ class Acquisition:
                 self._supervise(storage, recorder)
         return Run(self.out)
 
+    def _take_up(self) -> Run | None:
+        """The run to resume, with its new notes stored."""
+        if not (earlier := earlier_run(self.out, self._settings, resume=self._resume)):
+            return None
+        earlier.verify()
+        with self._writing():
+            writer = RunWriter(earlier, self._write_file)
+            restate(writer, self.experiment)
+        return Run(self.out)
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StorageError(f"The disk of {self.out} is full or failing: {error.strerror}.") from error
+
     def _retune(self, tuning: Tuning) -> None:
         self.plan = Plan(self.rack, tuning, self.experiment)
         self._reference_plan = plan_reference(self.rack, tuning, self.experiment)
         self._settings = settings_of(self.experiment, tuning, self.rack)
 
     def _refer(self) -> None:
+        self._poll()  # After "All outputs off", nothing may go on again.
         self._reference: Reference = take_reference(
             self.rack, self._reference_plan, self.experiment, self._poll
         )
+        self._poll()
         self.rack.prepare(self.plan.tuning, self.plan.waveforms)
 
     def _poll(self) -> None:
@@ -145,7 +175,7 @@ class Acquisition:
             raise CancelledError("The run was stopped before it took any more shots.")
 
     def _open(self, earlier: Run | None) -> RunWriter:
-        try:
+        with self._writing():
             if earlier:
                 writer = RunWriter(earlier, self._write_file)
                 writer.update(sessions=copy.deepcopy(self._sessions))
@@ -163,8 +193,6 @@ class Acquisition:
             found = {"readout_errors": self._reference.readout_errors, "phase": phase(self._reference.pilot)}
             spec = self.plan.spec.changed(found)
             return RunWriter.create(self.out, spec, details, self._write_file)
-        except OSError as error:
-            raise StorageError(f"The disk of {self.out} is full or failing: {error.strerror}.") from error
 
     def _supervise(self, storage: Storage, recorder: Recorder) -> None:
         every = self.experiment.checks.every if self._interlude else 0
@@ -206,8 +234,15 @@ class Acquisition:
                         recorder.seal(self._reference, self.rack.verify)
                         if time.monotonic() > until:
                             break
-        finally:
-            recorder.seal(self._reference, self.rack.verify)
+        except (StreamError, UnlockedError):
+            recorder.seal(self._reference, self.rack.verify)  # Its health may name the deeper cause.
+            raise
+        except BaseException:
+            # Ctrl-C, or an error that ends the run, must not give way to a fault that would be recovered from.
+            with contextlib.suppress(InstrumentError):
+                recorder.seal(self._reference, self.rack.verify)
+            raise
+        recorder.seal(self._reference, self.rack.verify)
 
     def _announce(self, arrival: Arrival, recorder: Recorder) -> None:
         self._pace.append((arrival.time, recorder.shots))
@@ -256,9 +291,8 @@ class Acquisition:
             if error is None:
                 raise
             return
-        write_summary(
-            Path(self.rack.database or self.out.parent / "blochscope.db"), Run(self.out), recorder.history
-        )
+        database = user_path(self.rack.database or self.out.absolute().parent / "blochscope.db")
+        write_summary(database, self.out, recorder.history)
 
 
 def bytes_per_shot(bins: int) -> int:

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock
 
 from blochscope.base import InputError
-from blochscope.base._files import plain, require_unused_folder
+from blochscope.base._files import plain, require_unused_folder, timestamp
+from blochscope.base._locks import take_lock
 from blochscope.base._settings import flattened
 from blochscope.drivers import Rack
 from blochscope.records import Run
+from blochscope.records._run import RunWriter
 from blochscope.sequences import Experiment, Tuning
 
 _FREE_TO_CHANGE = ("experiment.name", "experiment.notes", "experiment.health.", "experiment.checks.")
@@ -48,16 +50,20 @@ def earlier_run(out: Path, settings: Mapping[str, Any], *, resume: bool) -> Run 
     if changes:
         raise InputError(
             f"{out} cannot be resumed, since its settings have changed: {'; '.join(changes[:5])}."
+            " Put them back, or start a new run."
         )
     return run
 
 
-def lock_run(out: Path) -> FileLock:
+def restate(writer: RunWriter, experiment: Experiment) -> None:
+    """Store the name, notes and limits with which a run is resumed. Those that they replace stay in the manifest."""
+    then, now = flattened(writer.manifest["experiment"]), flattened(plain(experiment.to_dict()))
+    if replaced := {name: then[name] for name, value in now.items() if then.get(name, value) != value}:
+        history = [*writer.manifest.get("replaced_settings", []), {"until": timestamp(), **replaced}]
+        writer.update(name=experiment.name, experiment=experiment.to_dict(), replaced_settings=history)
+
+
+def lock_run(out: Path) -> BaseFileLock:
     """Take the right to write to a run; `release` gives it back."""
     out.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(out / ".lock.partial", timeout=0, thread_local=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"Another program is writing to {out}.") from None
-    return lock
+    return take_lock(out / ".lock.partial", InputError(f"Another program is writing to {out}."))

@@ -24,11 +24,20 @@ FIGURES = {
 # In the order in which they are named: each can set off those after it.
 _COMPLAINTS = {
     "clipping": "the digitizer is clipping ({:.2%} of samples); raise digitizer_range, or attenuate",
-    "gain_db": "the chain's gain has changed by {:+.1f} dB; check the TWPA and its pump",
+    "gain_db": "the chain's gain has changed by {:+.1f} dB; check the amplifier and its pump",
     "phase": "the IQ phase has drifted by {:+.2f} rad; check the 10 MHz reference and the cables",
-    "noise_db": "the noise has changed by {:+.1f} dB; check the TWPA and its pump",
+    "noise_db": "the noise has changed by {:+.1f} dB; check the amplifier and its pump",
     "contrast": "the readout's contrast is down to {:.1f} standard deviations",
     "kept": "only {:.0%} of shots pass post-selection; a longer period lets the qubits relax",
+}
+# The cures that would set the later shots apart from the earlier, so that no one model could describe both.
+_NEEDS_A_NEW_RUN = {
+    "clipping": "another range or attenuation",
+    "gain_db": "another gain",
+    "phase": "a phase that stays where it is now",
+    "noise_db": "another setting of the amplifier",
+    "contrast": "another calibration",
+    "kept": "another period",
 }
 _MARGIN = 4
 """Standard errors by which a figure must pass its limit, so that a short segment raises no false alarm."""
@@ -43,6 +52,16 @@ class Health:
     figures: dict[str, Any]
     warnings: dict[str, str]
     stops: dict[str, str]
+
+    @property
+    def reason_to_stop(self) -> str | None:
+        """The first complaint that stops the run, and how to go on from it."""
+        for name, complaint in self.stops.items():
+            return (
+                f"The run stopped because {complaint}. Once all is as it was, `--resume` takes the spoilt shots"
+                f" again; {_NEEDS_A_NEW_RUN[name]} needs a new run."
+            )
+        return None
 
 
 def assess(

@@ -10,6 +10,7 @@ import numpy as np
 
 from blochscope.acquisition._demodulation import Points
 from blochscope.acquisition._health import Health, assess
+from blochscope.acquisition._leakage import LeakageFinder
 from blochscope.acquisition._plan import Plan
 from blochscope.acquisition._selection import Reference
 from blochscope.acquisition._storage import Storage
@@ -41,6 +42,8 @@ class Recorder:
     def __init__(self, storage: Storage, target: int, limits: HealthLimits) -> None:
         writer = storage.writer
         self.shots, self.kept, self.next_shot = writer.shots, writer.kept, writer.next_shot
+        self.spoilt = writer.spoilt
+        """Those of `shots` that a fault spoilt, and that are therefore taken again."""
         self.history: list[dict[str, Any]] = []
         """The health figures of each segment of this session."""
         self.health: Health | None = None
@@ -49,11 +52,12 @@ class Recorder:
         self._first = (complex(*first["pilot"]), first["noise"])
         self._waiting: list[tuple[Records, Points, float]] = []
         self._bytes, self._oldest = 0, 0.0
+        self._leakage = LeakageFinder()
 
     @property
     def missing(self) -> int:
         """Shots still to take."""
-        return max(self._target - self.shots, 0)
+        return max(self._target - self.shots + self.spoilt, 0)
 
     @property
     def due(self) -> bool:
@@ -72,7 +76,9 @@ class Recorder:
             return None
         points = buffer.points[first : rows[-1] + 1]
         place, schedule = (buffer.first_shot + rows) % plan.cycle, plan.schedule
-        outcome, kept = reference.judge(points[:, plan.herald], points[:, plan.readout], chips.mean())
+        outcome, kept = reference.judge(
+            points[:, plan.herald], points[:, plan.readout], chips.mean(), self._leakage
+        )
         iq, herald, readout = (
             points[:, part, None].view(np.float32) for part in (plan.record, plan.herald, plan.readout)
         )
@@ -92,7 +98,7 @@ class Recorder:
         return Arrival(records, reference, buffer.arrived)
 
     def seal(self, reference: Reference, verify: Callable[[], None]) -> None:
-        """Store what waits. If `verify` raises or the health says stop, it is stored as rejected, and this raises."""
+        """Store what waits. If `verify` raises or the health says stop, it is stored as spoilt, and this raises."""
         if not self._waiting:
             return
         batches, chips, clipping = zip(*self._waiting, strict=True)
@@ -107,10 +113,10 @@ class Recorder:
         self.health, trouble = health, None
         try:
             verify()
-            if health.stops:
-                raise InstrumentError(f"The run stopped because {next(iter(health.stops.values()))}.")
+            if reason := health.reason_to_stop:
+                raise InstrumentError(reason)
         except InstrumentError as error:
-            self.kept -= int(records.kept.sum())
+            self.kept, self.spoilt = self.kept - int(records.kept.sum()), self.spoilt + len(records)
             records, trouble = replace(records, kept=np.zeros(len(records), bool)), error
         self._waiting, self._bytes = [], 0
         self.history.append({**health.figures, "shots": self.shots})

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blochscope.acquisition._demodulation import Points
+from blochscope.acquisition._leakage import LEAKED, LeakageFinder
 from blochscope.acquisition._plan import Plan
 from blochscope.acquisition._stream import Buffer, capture
 from blochscope.acquisition._tags import TagReader
@@ -20,7 +21,6 @@ from blochscope.sequences._pulses import GRID_NS
 REFERENCE_SHOTS = 2400
 _IN_GROUND = 3.5
 """Standard deviations from the centre of g, within which a herald or a neighbour counts as g."""
-_LEAKED = 5.0
 
 
 def cloud(points: Points) -> tuple[Points, NDArray[np.float32]]:
@@ -50,15 +50,18 @@ class Reference:
     readout_errors: tuple[float, float] = (0.0, 0.0)
 
     def judge(
-        self, herald: Points, readout: Points, pilot: complex
+        self, herald: Points, readout: Points, pilot: complex, leakage: LeakageFinder | None = None
     ) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
-        """The outcome of each shot, and whether it is kept. `pilot` undoes a drift of the chain's phase."""
+        """The outcome of each shot, and whether it is kept. `pilot` undoes a drift of the chain's phase.
+
+        `leakage` remembers where earlier shots have shown f to lie.
+        """
         back = np.complex64(np.exp(-1j * np.angle(pilot / self.pilot)))
         before = (herald * back - self.herald_ground) / self.sigma
         after = (readout * back - self.readout_ground) / self.sigma
         apart = (self.excited - self.readout_ground[0]) / self.sigma[0]
         along = (after[:, 0] / apart).real
-        leaked = np.abs(after[:, 0] - np.clip(along, 0, 1) * apart) > _LEAKED
+        leaked = (leakage or LeakageFinder())(after[:, 0] * abs(apart) / apart, abs(apart))
         kept = (np.abs(before) < _IN_GROUND).all(axis=1) & (np.abs(after[:, 1:]) < _IN_GROUND).all(axis=1)
         kept &= ((before[:, 0] / apart).real < 0.5) & ~leaked
         return np.where(leaked, 2, along > 0.5).astype(np.int8), kept
@@ -80,7 +83,7 @@ class Reference:
         turn, apart = np.exp(2j * np.pi * np.linspace(0, 1, 65)), self.excited - self.readout_ground[0]
         edge = _IN_GROUND * self.sigma[0] * turn / apart
         edge = self.herald_ground[0] + apart * (np.minimum(edge.real, 0.5) + 1j * edge.imag)
-        return edge, self.readout_ground[0] + apart * (0.5 + np.array([-1j, 1j]) * _LEAKED / self.contrast)
+        return edge, self.readout_ground[0] + apart * (0.5 + np.array([-1j, 1j]) * LEAKED / self.contrast)
 
     def to_dict(self) -> dict[str, object]:
         """Complex numbers as [I, Q]."""
@@ -98,7 +101,7 @@ def plan_reference(rack: Rack, tuning: Tuning, experiment: Experiment) -> Plan:
         "axes": ("Z",),
         "durations": {"longest": width, "step": width},
         "drive": Drive(rabi=0, ramp=experiment.drive.ramp).to_dict(),
-        "period": max(experiment.period, round(6 * tuning.t1 / grid) * grid),
+        "period": max(experiment.period, round(tuning.rest(6) / grid) * grid),
     }
     return Plan(rack, tuning, experiment.changed(changes))
 
@@ -110,7 +113,8 @@ def take_reference(rack: Rack, plan: Plan, experiment: Experiment, poll: Callabl
     def inspect(buffer: Buffer) -> None:
         if buffer.clipping > experiment.health.clipping[1]:
             raise InstrumentError(
-                f"The digitizer is clipping ({buffer.clipping:.1%} of samples). Raise digitizer_range, or attenuate."
+                f"The digitizer is clipping ({buffer.clipping:.1%} of samples). Raise digitizer_range, or"
+                " attenuate. A run that has begun cannot go on with either change, so start a new one."
             )
         read_tags(buffer)
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any, Self, get_args
+from weakref import WeakValueDictionary
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
@@ -14,6 +15,7 @@ from blochscope.base._plausible import Plausible
 from blochscope.base._units import Unit, parse_quantity
 
 _MOST_WARNINGS = 10
+_warned_of: WeakValueDictionary[int, "Settings"] = WeakValueDictionary()
 _log = logging.getLogger("blochscope")
 
 
@@ -88,9 +90,18 @@ class Settings(BaseModel):
                 question = cls._likely_meaning(field, problem["input"])
                 problems[field] = f"{message}; {question}" if question else message
             raise SettingsError(source or cls.__name__, problems) from None
-        for name, doubt in list(settings.doubts().items())[:_MOST_WARNINGS] if source else ():
-            _log.warning("%s: %s: %s", source, name, doubt)
+        if source:
+            settings.warn_once(source)
         return settings
+
+    def warn_once(self, source: str) -> None:
+        """Log the `doubts`, unless that was done for this very object, as when it was read from a file."""
+        if id(self) not in _warned_of:
+            for name, doubt in list(self.doubts().items())[:_MOST_WARNINGS]:
+                _log.warning("%s: %s: %s", source, name, doubt)
+        _warned_of.update(
+            {id(part): part for part in (self, *vars(self).values()) if isinstance(part, Settings)}
+        )
 
     def doubts(self) -> dict[str, str]:
         """By dotted name, what is to be said of each value that is possible but not `Plausible`."""

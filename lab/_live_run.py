@@ -11,7 +11,7 @@ from typing import Any
 from blochscope.acquisition import Acquisition, Arrival
 from blochscope.acquisition._selection import Reference
 from blochscope.base import InputError
-from blochscope.base._files import write_atomically
+from blochscope.base._files import user_path, write_atomically
 from blochscope.calibration import Calibration, load_calibration
 from blochscope.calibration._bring_up import checks_between_shots
 from blochscope.drivers import Rack
@@ -110,7 +110,7 @@ def _calibrated(experiment: Experiment, rack: Rack, source: CalibrationLike | No
     calibration = load_calibration(source)
     if calibration.outdated:
         _log.warning("The calibration is stale or lacking in: %s.", ", ".join(calibration.outdated))
-    folder = None if isinstance(source, Calibration) or Path(source).is_file() else Path(source)
+    folder = None if isinstance(source, Calibration) or user_path(source).is_file() else user_path(source)
     checks = checks_between_shots(rack, calibration, experiment.checks, folder)
     return {"tuning": calibration.tuning, "calibration": calibration.to_dict(), "interlude": checks}
 
@@ -154,7 +154,7 @@ def replay(
 ) -> None:
     """Give a stored run to a follower, at `rate` shots a second."""
     run, stop = open_run(run), stop or threading.Event()
-    reference = Reference.from_dict(run.manifest["reference"]) if "reference" in run.manifest else None
+    reference = Reference.from_dict(stored) if (stored := run.manifest.get("reference")) else None
     size = max(round(rate * _REPLAY_SECONDS), 1)
     with follower.running():
         for records in run.batches(kept_only=False):

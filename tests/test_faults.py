@@ -1,5 +1,6 @@
 """One test for each row of the table in docs/faults.md."""
 
+import logging
 import re
 import shutil
 import time
@@ -12,7 +13,7 @@ from helpers import DRIVERS, ROOT, SHORT, all_off, assert_true_labels, station
 from blochscope.acquisition import _acquisition, _recorder, _storage
 from blochscope.acquisition._health import assess
 from blochscope.base import BlochscopeError, InstrumentError, StorageError
-from blochscope.lab import LiveRun, open_rack
+from blochscope.lab import LiveRun, acquire, open_rack
 from blochscope.records import Run
 from blochscope.sim import FAULTS
 
@@ -54,11 +55,11 @@ def events(run):
 def test_a_passing_fault_is_recovered_from(rack, tmp_path, kind, noted):
     acquisition = faulty(rack, tmp_path / "run", kind)
     run = acquisition.run()
-    assert (run.shots, run.complete) == (8000, True)
+    assert (run.shots - run.spoilt, run.complete) == (8000, True) and run.kept > 0.93 * 8000
     assert noted in events(run)
     assert_true_labels(run, acquisition)
     if kind == "lo_unlock":
-        assert sum(bool(segment["rejected"]) for segment in run.health()) == 1
+        assert sum(bool(segment["rejected"]) for segment in run.health()) == 1 and run.spoilt > 0
 
 
 @pytest.mark.parametrize("kind", ["missed_trigger", "extra_trigger"])
@@ -107,8 +108,54 @@ def test_a_lasting_fault_stops_the_run_and_names_the_cause(rack, tmp_path, kind,
 
     rack.fridge.mend()
     again = LiveRun(acquisition.experiment, rack, run.path, resume=True).acquisition
-    assert again.run().shots == 8000
+    run = again.run()
+    assert run.shots - run.spoilt == again.progress.shots == 8000 and run.kept > 0.9 * 8000
     assert_true_labels(Run(run.path), again)
+
+
+def test_a_fault_in_the_last_segment_leaves_the_run_incomplete_and_says_how_to_go_on(
+    rack, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(_recorder, "SEAL_SECONDS", 1000)
+    experiment, out = SHORT.changed({"shots": 600}), tmp_path / "run"
+    rack.fridge.inject("clipping", after=2400 + 400, lasting=True)
+    with pytest.raises(
+        InstrumentError, match=r"clipping.*--resume.*another range or attenuation needs a new run"
+    ):
+        acquire(experiment, rack, out)
+    run = Run(out)
+    assert (run.shots, run.spoilt, run.kept, run.complete) == (600, 600, 0, False)
+    assert not run.load(kept_only=False).kept.any()
+    rack.fridge.mend()
+    run = acquire(experiment, rack, out, resume=True)
+    assert (run.shots, run.spoilt, run.complete) == (1200, 600, True) and run.kept > 540
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit])
+def test_ctrl_c_stops_a_run_whose_lo_is_unlocked(rack, tmp_path, error):
+    acquisition = LiveRun(SHORT, rack, tmp_path / "run").acquisition
+
+    def interrupt(_):
+        acquisition.listeners.clear()
+        rack.fridge.inject("lo_unlock")
+        raise error
+
+    acquisition.listeners.append(interrupt)
+    with pytest.raises(error):
+        acquisition.run()
+    run = Run(tmp_path / "run")
+    assert all_off(rack) and 0 < run.spoilt == run.shots and run.summary()["ended"] == "stopped"
+
+
+def test_a_log_that_cannot_be_written_ends_no_run(rack, tmp_path, monkeypatch):
+    class ClosedPipe(logging.Handler):
+        def emit(self, record):
+            raise BrokenPipeError
+
+    monkeypatch.setattr(logging.getLogger("blochscope"), "handlers", [ClosedPipe()])
+    rack.fridge.inject("overflow", after=2400 + 200)
+    run = acquire(SHORT.changed({"shots": 600}), rack, tmp_path / "run")
+    assert run.complete and "overflowed" in events(run)
 
 
 @pytest.mark.parametrize("share", [0.05, 0.3, 0.5, 0.9])

@@ -1,11 +1,14 @@
 """Kills, resumes and pauses, and the health that a run leaves behind."""
 
+import errno
 import json
+import sqlite3
 import subprocess
 import sys
 import threading
 import time
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,10 +16,12 @@ from helpers import SHORT, all_off, assert_true_labels, station
 from qcodes.dataset import connect, load_by_id
 
 from blochscope.acquisition import Acquisition
-from blochscope.base import InputError
+from blochscope.base import CancelledError, InputError
 from blochscope.lab import acquire
 from blochscope.records import Run
+from blochscope.sequences import load_experiment
 
+FEW = SHORT.changed({"shots": 100})
 VICTIM = """
 import json, sys, time
 from blochscope.acquisition import Acquisition
@@ -75,7 +80,63 @@ def test_a_stopped_run_is_neither_overwritten_nor_resumed_with_other_settings(ra
         acquire(SHORT.changed({"drive.rabi": "1 MHz"}), rack, stopped.path, resume=True)
     with pytest.raises(InputError, match=r"tuning\.pump_power"):
         Acquisition(SHORT, rack, stopped.path, resume=True, tuning=rack.tuning.changed({"pump_power": 16}))
-    assert acquire(SHORT.changed({"notes": "after lunch"}), rack, stopped.path, resume=True).shots == 3000
+
+
+def test_notes_changed_on_resuming_are_stored_and_the_old_ones_stay(rack, stopped):
+    for notes in ("after lunch", "the run was complete by now"):
+        run = acquire(SHORT.changed({"notes": notes, "name": "B"}), rack, stopped.path, resume=True)
+        assert (run.shots, run.summary()["name"], run.manifest["experiment"]["notes"]) == (3000, "B", notes)
+    assert [entry["notes"] for entry in run.manifest["replaced_settings"]] == ["", "after lunch"]
+
+
+@pytest.mark.parametrize("folder", ["Cooldown #3", "100%25 & more"])
+def test_the_database_lies_beside_the_run_whatever_the_folder_is_called(rack, tmp_path, monkeypatch, folder):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    acquire(FEW, rack, f"~/{folder}/run")
+    assert [path.name for path in tmp_path.iterdir()] == [folder]
+    assert sorted(path.name for path in (tmp_path / folder).iterdir()) == ["blochscope.db", "run"]
+    with closing(sqlite3.connect(tmp_path / folder / "blochscope.db")) as connection:
+        assert connection.execute("SELECT name FROM runs").fetchall() == [("run",)]
+
+
+def test_a_locked_database_is_named_and_costs_no_run(rack, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, timeout=0.05))
+    with closing(connect(tmp_path / "blochscope.db")) as other:
+        other.execute("BEGIN IMMEDIATE")
+        assert acquire(FEW, rack, tmp_path / "run").complete
+    (message,) = [record.message for record in caplog.records if record.name == "blochscope"]
+    assert "locked by another program" in message and "Rolling back" not in message
+
+
+def test_a_run_is_taken_on_a_drive_without_locks(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    assert acquire(FEW, station(), tmp_path / "run").complete
+
+
+def test_a_t1_without_its_unit_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"tuning\.t1.*61 µs"):
+        acquire(FEW, station(tuning__t1=61), tmp_path / "run")
+
+
+def test_a_run_that_is_stopped_before_it_begins_turns_nothing_on(rack, tmp_path, monkeypatch):
+    monkeypatch.setattr(rack, "prepare", lambda *_, **__: pytest.fail("the outputs went on"))
+    acquisition = Acquisition(FEW, rack, tmp_path / "run")
+    acquisition.stop()
+    with pytest.raises(CancelledError):
+        acquisition.run()
+
+
+def test_an_implausible_value_is_warned_of_once_wherever_it_came_from(rack, tmp_path, caplog):
+    (path := tmp_path / "a.toml").write_text("drive.rabi = 0.468")
+    for experiment in (load_experiment(path), SHORT.changed({"drive.rabi": 0.468})):
+        Acquisition(experiment, rack, tmp_path / "run")
+    doubt = 'drive.rabi: 0.468 Hz is implausible; did you mean "0.468 MHz"?'
+    assert caplog.messages == [f"{path}: {doubt}", f"The experiment: {doubt}"]
 
 
 def test_a_paused_run_is_silent_can_be_read_and_goes_on(rack, tmp_path):

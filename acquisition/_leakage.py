@@ -1,0 +1,47 @@
+"""Which shots ended in f. The reference shots prepare only g and e, so a run finds f's cloud among its own shots."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blochscope.acquisition._demodulation import Points
+
+# Distances are from the stretch between g and e, in standard deviations of the readout.
+LEAKED = 5.0
+"""A shot so far out has leaked, wherever f may lie."""
+_REMEMBERED, _NEAREST_CLOUD, _WINDOW = 2.0, 3.5, 1.5
+_MEMORY, _FEWEST_IN_CLOUD, _STEPS = 4000, 10, 12
+
+
+def _distance(points: Points, contrast: float) -> NDArray[np.floating]:
+    return np.abs(points - np.clip(points.real, 0, contrast))
+
+
+class LeakageFinder:
+    """Takes readout points in standard deviations, with g at 0 and e at `contrast` on the real axis."""
+
+    def __init__(self) -> None:
+        self.centre: complex | None = None
+        """Of f, while the latest shots show such a cloud."""
+        self._strays: Points = np.zeros(0, np.complex64)
+
+    def __call__(self, points: Points, contrast: float) -> NDArray[np.bool_]:
+        """Whether each shot has leaked: it is nearer to f than to g and e, or far from all that lies between those."""
+        distance = _distance(points, contrast)
+        self._strays = np.concatenate([self._strays, points[distance > _REMEMBERED]])[-_MEMORY:]
+        self.centre = self._find_cloud(contrast)
+        if self.centre is None:
+            return distance > LEAKED
+        nearest = np.minimum(np.abs(points), np.abs(points - contrast))
+        return (distance > LEAKED) | (np.abs(points - self.centre) < nearest)
+
+    def _find_cloud(self, contrast: float) -> complex | None:
+        """By mean shift, which stays on a cloud, but slides inward from the mere tail of g or e."""
+        far = self._strays[_distance(self._strays, contrast) > _NEAREST_CLOUD][-100:]
+        if len(far) < _FEWEST_IN_CLOUD:
+            return None
+        centre = far[(np.abs(far[:, None] - far) < _WINDOW).sum(axis=1).argmax()]
+        for _ in range(_STEPS):
+            near = self._strays[np.abs(self._strays - centre) < _WINDOW]
+            centre = near.mean()
+        found = len(near) >= _FEWEST_IN_CLOUD and _distance(centre, contrast) > _NEAREST_CLOUD
+        return complex(centre) if found else None

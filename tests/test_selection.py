@@ -1,0 +1,73 @@
+"""The rules by which a shot gets its outcome, and is kept or rejected."""
+
+import numpy as np
+import pytest
+from helpers import REFERENCE_DATA, needs_reference_data
+
+from blochscope.acquisition._leakage import LeakageFinder
+from blochscope.acquisition._selection import Reference, cloud
+
+G, E = 2 + 1j, 2 + 7j
+
+
+def reference_for(ground=G, excited=E, sigma=1.0, qubits=1):
+    centres = np.full(qubits, ground)
+    return Reference(centres, centres, excited, np.full(qubits, sigma), pilot=1, noise=1)
+
+
+def noise(count, seed=0):
+    return np.random.default_rng(seed).normal(size=(count, 2)) @ [1, 1j]
+
+
+def judged_as_in_a_run(reference, readout):
+    """A buffer at a time, each shot heralded in g."""
+    finder, herald = LeakageFinder(), np.tile(reference.herald_ground, (100, 1))
+    parts = [reference.judge(herald, part[:, None], 1, finder) for part in readout.reshape(-1, 100)]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("herald", "readout", "outcome", "kept"),
+    [
+        ((G, G), (G + 2.9j, G), 0, True),
+        ((G, G), (G + 3.1j, G), 1, True),
+        ((G, G), (E + 4.9, G), 1, True),
+        ((G, G), (E + 5.1, G), 2, False),
+        ((G + 3.1j, G), (G, G), 0, False),
+        ((G - 3.6, G), (G, G), 0, False),
+        ((G, E), (G, G), 0, False),
+        ((G, G), (G, E), 0, False),
+    ],
+)
+@pytest.mark.parametrize("drift", [1, np.exp(2j)])
+def test_a_shot_is_kept_if_all_began_in_g_and_nothing_leaked(herald, readout, outcome, kept, drift):
+    found = reference_for(qubits=2).judge(np.array([herald]) * drift, np.array([readout]) * drift, drift)
+    assert [column.item() for column in found] == [outcome, kept]
+
+
+@pytest.mark.parametrize("f", [G + 3j + 4.2, G + 3j - 4.2, E + 5j, E + 12])
+def test_a_cloud_of_f_is_found_and_told_from_the_nearest_other(f):
+    level = np.random.default_rng(1).choice(3, 20_000, p=[0.5, 0.48, 0.02])
+    outcome, kept = judged_as_in_a_run(reference_for(), np.array([G, E, f])[level] + noise(20_000))
+    assert np.mean(outcome[level == 2] == 2) > 0.95 and np.mean(outcome[level < 2] == 2) < 0.008
+    np.testing.assert_array_equal(kept, outcome != 2)
+
+
+@pytest.mark.parametrize("squeezing", [1, 0.1])
+def test_the_tail_of_a_cloud_is_not_taken_for_f(squeezing):
+    scatter = noise(30_000)
+    shots = G + 1j * scatter.real + squeezing * scatter.imag
+    outcome, _ = judged_as_in_a_run(reference_for(sigma=cloud(shots)[1]), shots)
+    assert np.mean(outcome == 2) < (0.003 if squeezing < 1 else 1e-4)
+
+
+@needs_reference_data
+def test_measured_shots_prepared_in_f_are_labelled_as_well_as_a_classifier_that_was_shown_f():
+    shots = np.load(REFERENCE_DATA / "readout" / "data_three_state_calibration.npy") @ [1, 1j]
+    (ground, sigma), (excited, _) = map(cloud, shots[:2, :1200])
+    level = np.random.default_rng(2).choice(3, 48_000, p=[0.45, 0.45, 0.1])
+    outcome, _ = judged_as_in_a_run(
+        reference_for(ground, excited, sigma), shots[level, 2000 + np.arange(48_000)]
+    )
+    leaked = [np.mean(outcome[level == prepared] == 2) for prepared in range(3)]
+    assert leaked[2] > 0.915 and max(leaked[:2]) < 0.01
