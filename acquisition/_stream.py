@@ -4,14 +4,14 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from blochscope.acquisition._demodulation import Demodulator, Points, Window, clipped_fraction, samples_needed
-from blochscope.base import InstrumentError
+from blochscope.base import InputError, InstrumentError
 from blochscope.drivers import Rack
 from blochscope.drivers._digitizer import StreamError
 from blochscope.drivers._rack import speaking_to
@@ -23,16 +23,39 @@ _CAPTURE_ATTEMPTS = 3
 
 
 class Program:
-    """All that the rack needs to play a schedule and reduce its records. Making one touches no instrument."""
+    """All that the rack needs to play a schedule and reduce its records. Making one touches no instrument.
+
+    `free_phase` is whether the down-mixer has an LO of its own, whose phase is new after each start.
+    """
 
     def __init__(
         self, rack: Rack, tuning: Tuning, schedule: Schedule, windows: Sequence[Sequence[Window]]
     ) -> None:
         self.tuning, self.cycle, self.period = tuning, len(schedule.shots), schedule.period
+        self.free_phase = "downconversion_lo" in rack.sources
+        _require_fitting(rack, tuning)
         self.waveforms = render(schedule, tuning)
         rack.check(tuning, self.waveforms)
         self.raw = rack.digitizer.plan(samples_needed(windows, tuning), self.period, tuning.digitizer_range)
         self.demodulate = Demodulator(windows, tuning, self.raw)
+
+    def reduce(self, codes: NDArray[Any], first_shot: int) -> Points:
+        """Demodulate, and undo how far two LOs of different frequency run apart from shot to shot."""
+        points, tuning = self.demodulate(codes, first_shot), self.tuning
+        if beat := (tuning.readout_lo_frequency - tuning.receiver_frequency) * self.period * 1e-9 % 1:
+            cycles = beat * (first_shot + np.arange(len(points))) % 1
+            points *= np.exp(-2j * np.pi * cycles).astype(np.complex64)[:, None]
+        return points
+
+
+def _require_fitting(rack: Rack, tuning: Tuning) -> None:
+    if tuning.half_volts and getattr(rack, "version_1_volts", 1) != 1:
+        raise InputError(
+            "This tuning is from a calibration of format version 1, for which an HDAWG sent half of the stated"
+            " volts. As it stands it would send 6 dB more. Convert it with `Calibration.for_rack`."
+        )
+    if "downconversion_lo" not in rack.sources and tuning.receiver_frequency != tuning.readout_lo_frequency:
+        raise InputError("tuning.downconversion_lo_frequency: is given, but wiring.downconversion_lo is not.")
 
 
 @dataclass(frozen=True)
@@ -47,6 +70,11 @@ class Buffer:
     clipping: float
     arrived: float
     """By `time.perf_counter`."""
+    shifts: NDArray[np.int8] = field(init=False)
+    """Samples by which each record began late, once its tag has been read."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shifts", np.zeros(len(self.points), np.int8))
 
 
 class Stream:
@@ -103,7 +131,7 @@ class Stream:
         arrived, raw = time.perf_counter(), self._program.raw
         if self._buffers.qsize() >= QUEUE_BUFFERS:
             raise StreamError("the computer fell behind the digitizer; a longer period gives it more time")
-        points = self._program.demodulate(codes, self._shots)
+        points = self._program.reduce(codes, self._shots)
         trigger = self._rack.digitizer.delivered - raw.records
         self._buffers.put(Buffer(points, self._shots, trigger, clipped_fraction(codes, raw), arrived))
         self._shots += raw.records

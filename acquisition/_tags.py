@@ -1,11 +1,17 @@
-"""Whether each record is of the shot that its place in the stream says it is."""
+"""Whether each record is of the shot that its place in the stream says it is, and how late it began."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from blochscope.acquisition._alignment import SHIFTS, Anchor, Jitter, Start, turn_back, unsqueezed
 from blochscope.acquisition._demodulation import Points
 from blochscope.acquisition._plan import Plan
 from blochscope.acquisition._stream import Buffer
 from blochscope.drivers._digitizer import StreamError
+
+if TYPE_CHECKING:
+    from blochscope.acquisition._selection import Reference
 
 _WORST_RESIDUAL = 40
 """In units of the noise. Five good chips pass it once in 10¹² shots."""
@@ -14,32 +20,68 @@ _LEAST_SIGNAL_TO_NOISE = 40
 
 
 class TagReader:
-    """Reads the buffers of one stream in order."""
+    """Reads the buffers of one stream in order, and turns their points to the phases of `anchor`.
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._noise = 0.0
+    Without an anchor, the stream's own most frequent trigger counts as on time.
+    """
+
+    def __init__(self, plan: Plan, anchor: "Reference | None" = None) -> None:
+        self._plan, self._anchor = plan, anchor
+        self._frequencies = plan.demodulate.frequencies[0]
+        self._begin()
+
+    def _begin(self) -> None:
+        plan, anchor, tag = self._plan, self._anchor, self._frequencies[self._plan.tag][0]
+        known = Anchor(anchor.pilot, anchor.herald_ground, 2 * anchor.sigma**2) if anchor else None
+        self._jitter = Jitter(tag)
+        self._start = Start(known, tag, self._frequencies[plan.herald], free_phase=plan.free_phase)
+        self._noise, self._axis = 0.0, 0j
 
     def __call__(self, buffer: Buffer) -> Points:
         """The chips (shot, chip) with their codes undone. Raises if the labels are wrong or cannot be checked.
 
-        A weak signal shows a slip only over a whole buffer, so it may show first in the next one.
+        It corrects `buffer.points`, and fills `buffer.shifts`.
         """
-        shots = (buffer.first_shot + np.arange(len(buffer.points))) % self._plan.cycle
-        chips = buffer.points[:, self._plan.tag] * self._plan.codes[shots].conj()
+        if not buffer.first_shot:
+            self._begin()
+        plan, points, start = self._plan, buffer.points, self._start
+        codes = plan.codes[(buffer.first_shot + np.arange(len(points))) % plan.cycle].conj()
+        shifts = self._jitter(points[:, plan.tag] * codes)
+        turn_back(points, self._frequencies, shifts)
+        chips = points[:, plan.tag] * codes
+        self._check(chips)
+        if plan.tuning.squeezing < 1:
+            self._round_clouds(points, complex(chips.mean()))
+        start.learn(chips, points[:, plan.herald])
+        turn_back(points, self._frequencies, np.full(len(points), start.shift), start.phase)
+        # Near an even split, the anchor may have fallen on the rarer of two triggers.
+        shares = self._jitter.shares
+        on_time = SHIFTS[shares.argmax()] if shares[-start.shift == SHIFTS] > 0.25 else -start.shift
+        buffer.shifts[:] = shifts - on_time
+        return points[:, plan.tag] * codes
+
+    def _check(self, chips: Points) -> None:
+        """A weak signal shows a slip only over a whole buffer, so it may show first in the next one."""
         # The first chip is the same in every shot, so it gives signal and noise whatever the labels are.
         pilot = chips[:, 0].mean()
-        deviation = np.abs(chips - pilot) ** 2
-        noise = float(np.median(deviation[:, 0])) / np.log(2)
+        noise = float(np.median(np.abs(chips[:, 0] - pilot) ** 2)) / np.log(2)
         self._noise += (noise - self._noise) * (0.1 if self._noise else 1)
         noise = max(noise, self._noise) * (1 + 10 / len(chips))
         if abs(pilot) ** 2 * len(chips) < _LEAST_SIGNAL_TO_NOISE * self._noise:
             raise StreamError(
                 "the shots' tags are lost in the noise; check the readout LO, its sideband, the cables,"
-                " signal_delay and the TWPA's gain"
+                " signal_delay, digitizer_inputs and the amplifier's gain"
             )
+        # Each shot is judged at its own phase, so that a shift that went unseen does not pass for a slip.
+        own = pilot * np.exp(1j * np.angle(chips.mean(axis=1, keepdims=True) / pilot))
         # Clipping and compression distort a strong signal by more than its noise.
         allowed = max(_WORST_RESIDUAL * noise, 0.5 * abs(pilot) ** 2)
-        if deviation.sum(axis=1).max() > allowed or (chips[:, 1:].mean() / pilot).real < 0.5:
+        if (np.abs(chips - own) ** 2).sum(axis=1).max() > allowed or (chips[:, 1:].mean() / pilot).real < 0.5:
             raise StreamError("a trigger was missed or spurious; check the marker cable")
-        return chips
+
+    def _round_clouds(self, points: Points, pilot: complex) -> None:
+        """The qubit's readouts lie along the amplified quadrature, which keeps its angle to the pilot."""
+        columns = [self._plan.herald.start, self._plan.readout.start]
+        self._axis = 0.9 * self._axis + np.sum((points[:, columns] / pilot) ** 2)
+        axis = np.sqrt(self._axis) * pilot
+        points[:, columns] = unsqueezed(points[:, columns], axis, self._plan.tuning.squeezing)
