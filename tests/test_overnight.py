@@ -110,16 +110,17 @@ def test_a_locked_database_is_named_and_costs_no_run(rack, tmp_path, monkeypatch
     assert "locked by another program" in message and "Rolling back" not in message
 
 
-def test_a_run_is_taken_on_a_drive_without_locks(tmp_path, monkeypatch):
+def test_a_run_is_taken_on_a_drive_without_locks(rack, tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
-    assert acquire(FEW, station(), tmp_path / "run").complete
+    with monkeypatch.context() as patch:
+        patch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+        assert acquire(FEW, rack, tmp_path / "run").complete
 
 
 def test_a_t1_without_its_unit_is_named(tmp_path):
-    with pytest.raises(InputError, match=r"tuning\.t1.*61 µs"):
+    with pytest.raises(InputError, match=r"tuning\.t1.*61 [uµ]s"):
         acquire(FEW, station(tuning__t1=61), tmp_path / "run")
 
 
