@@ -86,6 +86,7 @@ class Acquisition:
         require_room(self.out, missing * bytes_per_shot(self.plan.spec.lead + self.plan.spec.bins))
         self._state, self._stopping, self._pausing = "starting", False, False
         self._recorder: Recorder | None = None
+        self._anchor: Reference | None = None
         self._sessions: list[dict[str, Any]] = []
         self._faults: deque[float] = deque(maxlen=RECOVERIES + 1)
         self._pace: deque[tuple[float, int]] = deque(maxlen=100)
@@ -131,6 +132,7 @@ class Acquisition:
             with self.rack.driving():
                 self._sessions = earlier.manifest["sessions"] if earlier else []
                 session = {"began": timestamp(), **self.rack.begin_session(len(self._sessions)), "events": []}
+                self._anchor = Reference.from_dict(earlier.manifest["reference"]) if earlier else None
                 self._refer()
                 self._sessions.append({**session, "reference": self._reference.to_dict(), "ended": None})
                 storage = Storage(self._open(earlier))
@@ -165,8 +167,9 @@ class Acquisition:
     def _refer(self) -> None:
         self._poll()  # After "All outputs off", nothing may go on again.
         self._reference: Reference = take_reference(
-            self.rack, self._reference_plan, self.experiment, self._poll
+            self.rack, self._reference_plan, self.experiment, self._poll, self._anchor
         )
+        self._anchor = self._anchor or self._reference
         self._poll()
         self.rack.prepare(self.plan.tuning, self.plan.waveforms)
 
@@ -216,7 +219,7 @@ class Acquisition:
                     self._recover(fault)
 
     def _stream(self, storage: Storage, recorder: Recorder, until: float) -> None:
-        plan, read_tags, held = self.plan, TagReader(self.plan), None
+        plan, read_tags, held = self.plan, TagReader(self.plan, self._reference), None
         skip = recorder.next_shot % plan.cycle
         self._pace.clear()
         try:

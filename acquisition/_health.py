@@ -18,6 +18,7 @@ FIGURES = {
     "phase": ("IQ phase", "rad"),
     "gain_db": ("Gain", "dB"),
     "noise_db": ("Noise", "dB"),
+    "jitter": ("Trigger jitter", ""),
 }
 """Each figure's label and unit."""
 
@@ -29,6 +30,10 @@ _COMPLAINTS = {
     "noise_db": "the noise has changed by {:+.1f} dB; check the amplifier and its pump",
     "contrast": "the readout's contrast is down to {:.1f} standard deviations",
     "kept": "only {:.0%} of shots pass post-selection; a longer period lets the qubits relax",
+    "jitter": (
+        "the trigger is a sample off in {:.0%} of shots, which the tags correct; change wiring.trigger_level or"
+        " wiring.marker_delay (`blochscope check --play` finds values)"
+    ),
 }
 # The cures that would set the later shots apart from the earlier, so that no one model could describe both.
 _NEEDS_A_NEW_RUN = {
@@ -71,8 +76,12 @@ def assess(
     now: Reference,
     first: tuple[complex, float],
     limits: HealthLimits,
+    jitter: float = 0.0,
 ) -> Health:
-    """`clipping` is of each buffer. `first` is the pilot and its noise at the start of the run."""
+    """`clipping` is of each buffer. `first` is the pilot and its noise at the start of the run.
+
+    `jitter` is the fraction of shots whose trigger was off.
+    """
     count, pilot = len(records), complex(chips.mean())
     # From neighbours, less the widest gap, so that neither a drift nor a jump of the pilot passes for noise.
     gaps = np.sort(np.abs(np.diff(chips[:, 0])) ** 2)[:-1]
@@ -95,6 +104,7 @@ def assess(
         "phase": float(np.angle(pilot / first[0])),
         "gain_db": float(20 * np.log10(abs(pilot / first[0]))),
         "noise_db": float(10 * np.log10(max(noise, 1e-30) / first[1])),
+        "jitter": jitter,
     }
     pilot_error = np.sqrt(noise / (2 * averaged)) / abs(pilot)
     errors = {
@@ -104,6 +114,7 @@ def assess(
         "phase": pilot_error,
         "gain_db": 8.7 * pilot_error,
         "noise_db": 5.3 / np.sqrt(count) if count >= 20 else np.inf,
+        "jitter": np.sqrt(limits.jitter[0] / count),
     }
     verdicts: tuple[dict[str, str], dict[str, str]] = ({}, {})
     for name, complaint in _COMPLAINTS.items():

@@ -50,7 +50,7 @@ class Recorder:
         self._storage, self._target, self._limits = storage, target, limits
         first = writer.manifest["reference"]
         self._first = (complex(*first["pilot"]), first["noise"])
-        self._waiting: list[tuple[Records, Points, float]] = []
+        self._waiting: list[tuple[Records, Points, float, int]] = []
         self._bytes, self._oldest = 0, 0.0
         self._leakage = LeakageFinder()
 
@@ -91,7 +91,9 @@ class Recorder:
         records = Records(self._storage.writer.spec, iq, *labels, outcome, kept, extras)
         if not self._waiting:
             self._oldest = buffer.arrived
-        self._waiting.append((records, chips[rows], buffer.clipping))
+        self._waiting.append(
+            (records, chips[rows], buffer.clipping, int(np.count_nonzero(buffer.shifts[rows])))
+        )
         self._bytes += iq.nbytes
         self.shots, self.next_shot = self.shots + len(rows), self.next_shot + len(rows)
         self.kept += int(kept.sum())
@@ -101,9 +103,17 @@ class Recorder:
         """Store what waits. If `verify` raises or the health says stop, it is stored as spoilt, and this raises."""
         if not self._waiting:
             return
-        batches, chips, clipping = zip(*self._waiting, strict=True)
+        batches, chips, clipping, shifted = zip(*self._waiting, strict=True)
         records = Records.concatenate(batches)
-        health = assess(records, np.concatenate(chips), clipping, reference, self._first, self._limits)
+        health = assess(
+            records,
+            np.concatenate(chips),
+            clipping,
+            reference,
+            self._first,
+            self._limits,
+            sum(shifted) / len(records),
+        )
         for name in (
             health.warnings.keys()
             - (self.health.warnings if self.health else {}).keys()

@@ -106,9 +106,11 @@ def plan_reference(rack: Rack, tuning: Tuning, experiment: Experiment) -> Plan:
     return Plan(rack, tuning, experiment.changed(changes))
 
 
-def take_reference(rack: Rack, plan: Plan, experiment: Experiment, poll: Callable[[], None]) -> Reference:
-    """Raises if g and e cannot be told apart."""
-    read_tags = TagReader(plan)
+def take_reference(
+    rack: Rack, plan: Plan, experiment: Experiment, poll: Callable[[], None], anchor: Reference | None = None
+) -> Reference:
+    """Raises if g and e cannot be told apart. `anchor` is the run's first reference, whose phases all later keep."""
+    read_tags = TagReader(plan, anchor)
 
     def inspect(buffer: Buffer) -> None:
         if buffer.clipping > experiment.health.clipping[1]:

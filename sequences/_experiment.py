@@ -1,6 +1,6 @@
 """An experiment as validated data, in physical terms."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,6 +117,8 @@ class HealthLimits(Settings):
     phase: Annotated[tuple[Radians, Annotated[Radians, Field(ge=0)]], Plausible(most=4)] = (0.1, 0.5)
     gain_db: tuple[float, NonNegativeFloat] = (1.0, 4.0)
     noise_db: tuple[float, NonNegativeFloat] = (1.0, 4.0)
+    jitter: ClassVar[tuple[float, float]] = (0.01, 1.0)
+    """Greatest fraction of triggers that are a sample off. The tags correct it, so it is no setting and never stops."""
 
     def doubts(self) -> dict[str, str]:
         swapped = {
