@@ -1,6 +1,7 @@
 """A run as one file: netCDF, or the paper authors' layout."""
 
 import json
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,54 +10,77 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blochscope.base import InputError
-from blochscope.base._files import claim_file, written_aside
+from blochscope.base._files import user_path
 from blochscope.base._states import AXES, PREPARATIONS
+from blochscope.records._hdf5_output import OutputFile, new_hdf5
 from blochscope.records._netcdf import RecordFile
 from blochscope.records._records import Records
 from blochscope.records._run import Run, open_run
 
-_LAYOUT_BATCH = 40_000
+EXPORT_SUFFIXES = (".nc", ".h5", ".hdf5")
+EXPORT_VERSION = 2
+OWN_PREFIX = "blochscope_"
+"""Of what the authors' layout has no place for. Their loader takes any array in a group, but no subgroup."""
+_LAYOUT_BATCH_BYTES = 64_000_000
 
 
 def export_run(run: str | Path | Run, out: str | Path, *, kept_only: bool = False) -> Path:
     """Write netCDF (`.nc`) or the authors' layout (`.h5`); `import_run` reads both back without loss.
 
     The authors' layout has no flag for a rejected shot, so one appears there as leakage (outcome 2), which
-    their code drops. Its true outcome and all else that the layout lacks go to a subgroup `blochscope`.
+    their code drops. Its true outcome and all else that the layout lacks go to arrays named `blochscope_…`.
     """
-    run, out = open_run(run), Path(out)
+    run, out = open_run(run), user_path(out)
     suffix = out.suffix.lower()
-    if suffix not in (".nc", ".h5", ".hdf5"):
+    if suffix not in EXPORT_SUFFIXES:
         raise InputError(f"{out} must end in .h5 (the authors' layout) or .nc (netCDF).")
-    if not (run.kept if kept_only else run.shots):
-        raise InputError(f"{run.path} holds no records to export.")
-    claim_file(out)
-    with written_aside(out) as aside, h5py.File(aside, "w") as file:
-        file.attrs["manifest"] = json.dumps(run.manifest)
+    with new_hdf5(out) as file:
         if suffix == ".nc":
             writer = RecordFile(file)
             writer.describe(run.spec)
+            file.attrs.update(dt=run.spec.dt, lead=run.spec.lead)  # With these it is in the flat layout too.
             for records in run.batches(kept_only=kept_only):
                 writer.append(records.columns())
         else:
             _write_layout(file, run, kept_only)
+        if not (run.kept if kept_only else run.shots):
+            raise run.no_records(kept_only=kept_only)
+        damage = {"damaged": run.damaged} if run.damaged else {}
+        file.attrs.update(
+            format="blochscope export", version=EXPORT_VERSION, manifest=json.dumps(run.manifest | damage)
+        )
     return out
 
 
-def _write_layout(file: h5py.File, run: Run, kept_only: bool) -> None:
+def _write_layout(file: OutputFile, run: Run, kept_only: bool) -> None:
     file.attrs["spec"] = run.spec.model_dump_json()
-    lengths = sorted({0}.union(*(batch.length.tolist() for batch in run.batches(kept_only=kept_only))))
-    waiting: list[Records] = []
+    lengths = {0}
     for batch in run.batches(kept_only=kept_only):
+        if not batch.labelled.all():
+            raise InputError(
+                f"{run.path} has records without tomography, and the authors' layout sorts records by their"
+                " axis. Export to .nc instead."
+            )
+        lengths.update(batch.length.tolist())
+    for records in _joined(run.batches(kept_only=kept_only)):
+        _write_groups(file, records, sorted(lengths))
+
+
+def _joined(batches: Iterable[Records]) -> Iterator[Records]:
+    """Each batch touches every group, so they are made few and large."""
+    waiting: list[Records] = []
+    size = 0
+    for batch in batches:
         waiting.append(batch)
-        if sum(map(len, waiting)) >= _LAYOUT_BATCH:  # Each batch touches every group, so few and large.
-            _write_groups(file, Records.concatenate(waiting), lengths)
-            waiting = []
+        size += batch.iq.nbytes
+        if size >= _LAYOUT_BATCH_BYTES:
+            yield Records.concatenate(waiting)
+            waiting, size = [], 0
     if waiting:
-        _write_groups(file, Records.concatenate(waiting), lengths)
+        yield Records.concatenate(waiting)
 
 
-def _write_groups(file: h5py.File, records: Records, lengths: list[int]) -> None:
+def _write_groups(file: OutputFile, records: Records, lengths: list[int]) -> None:
     spec = records.spec
     settings = np.stack([records.preparation, records.axis, records.length], axis=1)
     distinct, which = np.unique(settings, axis=0, return_inverse=True)
@@ -77,7 +101,8 @@ def _write_groups(file: h5py.File, records: Records, lengths: list[int]) -> None
             "true_outcome": shots.outcome,
             **shots.extras,
         }.items():
-            _extend(group, f"blochscope/{name}", values)
+            _extend(group, OWN_PREFIX + name, values)
+        file.check()
 
 
 def _extend(group: h5py.Group, name: str, values: NDArray[Any]) -> None:

@@ -34,6 +34,10 @@ _TYPES: dict[str, type | tuple[type, ...]] = {
     "reference.pilot.*": _NUMBER,
     "reference.excited.*": _NUMBER,
     "reference.sigma.*": _NUMBER,
+    "lost": list,
+    "lost.*": dict,
+    "lost.*.first_shot": int,
+    "lost.*.shots": int,
     "sessions": list,
     "sessions.*": dict,
     "sessions.*.ended": (str, _NONE),
@@ -65,6 +69,8 @@ def current_manifest(manifest: Mapping[str, Any], version: int, source: str) -> 
     missing = [name for name in needed if manifest.get(name) is None]
     if "reference" in manifest:
         missing += [f"reference.{name}" for name in _REFERENCE_PARTS if name not in manifest["reference"]]
+    if any(not {"first_shot", "shots"} <= lost.keys() for lost in manifest.get("lost", ())):
+        missing.append("lost.*.shots")
     if missing:
         raise InputError(f"{source} is damaged: it lacks {', '.join(f'`{name}`' for name in missing)}.")
     if (manifest.get("target_shots") or 0) < 0:

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from blochscope.records._hdf5_output import OutputFile
 from blochscope.records._records import Records, RecordSpec
 
 _DIMENSIONS = {
@@ -52,6 +53,8 @@ class RecordFile:
             else:
                 self._file[name].resize(self._count, axis=0)
                 self._file[name][start:] = values
+        if isinstance(self._file, OutputFile):
+            self._file.check()
 
     def _create(self, name: str, values: NDArray[Any]) -> None:
         chunks = (256, *(max(size, 1) for size in values.shape[1:])) if self._growing else None

@@ -1,12 +1,9 @@
-"""Import of the paper authors' HDF5 layout (`prep_<state>/meas_<axis>/t_<n>`), and of our own exports."""
+"""Import of the paper authors' HDF5 layout: `prep_<state>/meas_<axis>/t_<n>`."""
 
-import json
 import logging
 import re
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -14,17 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blochscope.base import InputError
-from blochscope.base._files import require_unused_folder
 from blochscope.base._settings import suggestion
 from blochscope.base._states import AXES, PREPARATIONS
-from blochscope.records._netcdf import read_records
-from blochscope.records._records import MAX_BINS, Records, RecordSpec
-from blochscope.records._run import Run, store_batches
+from blochscope.records._arrays import BATCH_VALUES
+from blochscope.records._export import OWN_PREFIX
+from blochscope.records._flat_signal import check_limits
+from blochscope.records._hdf5_input import members, storage_problem
+from blochscope.records._labels import UNLABELLED
+from blochscope.records._records import Records, RecordSpec
+from blochscope.records._samples import announced_offset, widened, without_offset
 
-MAX_RECORDS = 100_000_000
-_BATCH_VALUES = 1_000_000
-_MAX_COMPRESSION = 1100  # Deflate cannot pass 1032 to 1.
-_SIGNALS = ("binned_filtered", "filtered", "binned")
+_FILTERED, _UNFILTERED = ("binned_filtered", "filtered"), "binned"
 _log = logging.getLogger("blochscope")
 
 
@@ -34,100 +31,92 @@ class _Group:
     axis: int
     number: int
     i: h5py.Dataset
-    q: h5py.Dataset
+    q: h5py.Dataset | None
+    filtered: bool
     members: dict[str, Any]
-    name: str
+    source: h5py.Group
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    def samples(self, rows: slice) -> NDArray[np.floating]:
+        """(record, bin, 2)."""
+        i = widened(self.i[rows])
+        pairs = np.stack([i, np.zeros_like(i) if self.q is None else widened(self.q[rows])], axis=-1)
+        check_finite(pairs, self.name)
+        return pairs
 
 
-def import_run(file: str | Path, out: str | Path, *, preparation: str = "g", lead: int | None = None) -> Run:
-    """Read a file in the authors' layout, or one that `export_run` wrote, into a new run.
-
-    `preparation` names the state of files that have no `prep_` level. `lead` is the number of bins
-    before the drive; it is read from the `t_0` groups unless it is given.
-    """
-    path, out = Path(file), Path(out)
-    require_unused_folder(out)
-    if not path.is_file():
-        raise InputError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}.")
-    if path.stat().st_size == 0:
-        raise InputError(f"{path} is empty.")
-    if not h5py.is_hdf5(path):
-        raise InputError(f"{path} is not an HDF5 file.")
-    existed = out.exists()
-    try:
-        with h5py.File(path, "r", locking=False) as source:
-            details = {
-                **json.loads(source.attrs.get("manifest", "{}")),
-                "source": "import",
-                "imported": path.name,
-            }
-            details.setdefault("name", path.stem)
-            batches = _read_netcdf(source) if "iq" in source else _read_layout(source, preparation, lead)
-            return store_batches(batches, out, details)
-    except BaseException as error:
-        shutil.rmtree(out, ignore_errors=True)
-        if existed:
-            out.mkdir()
-        if isinstance(error, InputError):
-            raise InputError(f"{path}: {error}") from None
-        # Errors of the operating system, such as a full disk, carry a number; those of HDF5 do not.
-        if isinstance(error, KeyError | RuntimeError | ValueError | TypeError | OSError) and not getattr(
-            error, "errno", 0
-        ):
-            raise InputError(f"{path} is truncated or damaged: {error}") from error
-        raise
+def is_authors_layout(source: h5py.File) -> bool:
+    """Whether it has their groups at its top."""
+    top = _children(source)
+    return any(name.startswith(("prep_", "meas_")) and isinstance(top[name], h5py.Group) for name in top)
 
 
-def _read_netcdf(source: h5py.File) -> Iterator[Records]:
-    spec = RecordSpec.from_dict(json.loads(source.attrs["spec"]))
-    for dataset in _children(source).values():
-        _check_size(dataset)
-    step = _BATCH_VALUES // max(spec.lead + spec.bins, 1)
-    for start in range(0, len(source["iq"]), step):
-        records = read_records(source, spec, slice(start, start + step))
-        inside = np.arange(records.iq.shape[1]) < spec.lead + records.length[:, None]
-        _check_finite(records.iq[inside], "iq")
-        yield records
-
-
-def _read_layout(source: h5py.File, preparation: str, lead: int | None) -> Iterator[Records]:
-    groups = _find_groups(source, preparation)
-    spec = _describe(source, groups, lead)
+def read_authors_layout(
+    source: h5py.File, spec: RecordSpec | None, preparation: str, lead: int | None, unfiltered: bool
+) -> Iterator[Records]:
+    """The records, group by group. `spec` is known if we exported the file; the rest is as in `import_run`."""
+    groups = _find_groups(source, preparation, unfiltered)
+    labelled = _all_have(
+        groups, "final_ro_results", ["final_ro_results" in group.members for group in groups]
+    )
+    if not labelled:
+        _log.warning("No group has final_ro_results, so the records are imported without tomography.")
+    paired = _all_have(groups, "Q", [group.q is not None for group in groups])
+    offset = (0.0, 0.0) if spec else None
+    spec = spec or _describe(groups, lead, paired)
+    step = BATCH_VALUES // max(spec.lead + spec.bins, 1)
     for group in groups:
-        count, width = group.i.shape
-        extras = _children(group.members["blochscope"]) if "blochscope" in group.members else {}
-        step = _BATCH_VALUES // max(spec.lead + spec.bins, 1)
+        (count, width), extras = group.i.shape, _extras(group)
+        if not spec.lead <= width <= spec.lead + spec.bins:
+            raise InputError(f"{group.name} has {width} bins, which does not fit the file's own `spec`.")
         for start in range(0, count, step):
-            rows = slice(start, start + step)
-            outcome = _outcomes(group, rows)
-            iq = np.full((len(outcome), spec.lead + spec.bins, 2), np.nan, np.float32)
-            with np.errstate(over="ignore"):
-                iq[:, :width, 0], iq[:, :width, 1] = group.i[rows], group.q[rows]
-            _check_finite(iq[:, :width], group.name)
-            columns = {
+            rows = slice(start, min(start + step, count))
+            iq = np.full((rows.stop - start, spec.lead + spec.bins, 2), np.nan, np.float32)
+            iq[:, :width] = without_offset(group.samples(rows), offset or spec.subtracted)
+            outcome = _outcomes(group, rows) if labelled else UNLABELLED
+            columns: dict[str, Any] = {
                 "kept": outcome != 2,
-                **{name: _check_size(data)[rows] for name, data in extras.items()},
+                **{name: data[rows] for name, data in extras.items()},
             }
-            labels = {"length": width - spec.lead, "preparation": group.preparation, "axis": group.axis}
-            columns |= {name: np.full(len(outcome), value) for name, value in labels.items()}
-            columns["outcome"] = columns.pop("true_outcome", outcome)
+            columns |= {
+                "length": width - spec.lead,
+                "preparation": group.preparation,
+                "axis": group.axis if labelled else UNLABELLED,
+                "outcome": columns.pop("true_outcome", outcome),
+            }
             yield Records.from_columns(spec, {**columns, "iq": iq})
 
 
 def _children(group: Any) -> dict[str, Any]:
-    """Members by lower-case name. Links into other files are not followed."""
-    if not isinstance(group, h5py.Group):
-        return {}
-    inside = (name for name in group if not isinstance(group.get(name, getlink=True), h5py.ExternalLink))
-    return {name.lower(): group[name] for name in inside}
+    return {name.lower(): member for name, member in members(group).items()}
 
 
-def _find_groups(source: h5py.File, preparation: str) -> list[_Group]:
-    states = [name.lower() for name in PREPARATIONS]
+def _all_have(groups: list[_Group], what: str, present: list[bool]) -> bool:
+    if any(present) and not all(present):
+        raise InputError(f"{groups[present.index(False)].name} lacks {what}, which other groups have.")
+    return all(present)
+
+
+def _extras(group: _Group) -> dict[str, h5py.Dataset]:
+    """What an export of ours adds. In format 1 it stood in a subgroup."""
+    names = (name for name in group.source if name.startswith(OWN_PREFIX) and name.lower() in group.members)
+    found = {name.removeprefix(OWN_PREFIX): group.members[name.lower()] for name in names}
+    found |= members(group.members.get("blochscope"))
+    for dataset in found.values():
+        if len(checked_dataset(dataset, "biufc")) != len(group.i):
+            raise InputError(f"{dataset.name} has {len(dataset)} entries for {len(group.i)} records.")
+    return found
+
+
+def _find_groups(source: h5py.File, preparation: str, unfiltered: bool) -> list[_Group]:
+    states, kinds = [name.lower() for name in PREPARATIONS], (*(() if unfiltered else _FILTERED), _UNFILTERED)
     top = _children(source)
     levels = {name[5:]: group for name, group in top.items() if name.startswith("prep_")}
     groups, averaged = [], 0
-    for state, level in (levels or {preparation.lower(): source}).items():
+    for state, level in (levels or {preparation.strip().lower().replace("−", "-"): source}).items():
         if state not in states:
             raise InputError(f"the prepared state {state!r} is not known; {suggestion(state, PREPARATIONS)}")
         measured = _children(level)
@@ -135,15 +124,20 @@ def _find_groups(source: h5py.File, preparation: str) -> list[_Group]:
             for name, group in _children(measured.get(f"meas_{letter.lower()}")).items():
                 if not re.fullmatch(r"t_\d+", name):
                     continue
-                members = _children(group)
-                kind = next((kind for kind in _SIGNALS if f"i_{kind}" in members), None)
-                if kind is None or f"q_{kind}" not in members:
-                    raise InputError(f"{group.name} lacks I_binned_filtered or Q_binned_filtered.")
-                i, q = _check_size(members[f"i_{kind}"]), _check_size(members[f"q_{kind}"])
+                held = _children(group)
+                kind = next((kind for kind in kinds if f"i_{kind}" in held), None)
+                if kind is None:
+                    wanted = "I_binned, which --unfiltered takes" if unfiltered else "I_binned_filtered"
+                    holds = ", ".join(list(members(group))[:20]) or "nothing"
+                    raise InputError(f"{group.name} lacks {wanted}. It holds: {holds}.")
+                i = checked_dataset(held[f"i_{kind}"])
+                q = checked_dataset(held[f"q_{kind}"]) if f"q_{kind}" in held else None
                 if i.ndim == 1:
                     averaged += 1
                 elif len(i):
-                    groups.append(_Group(states.index(state), axis, int(name[2:]), i, q, members, group.name))
+                    groups.append(
+                        _Group(states.index(state), axis, int(name[2:]), i, q, kind in _FILTERED, held, group)
+                    )
                     _check_shapes(groups[-1])
     if averaged and not groups:
         raise InputError("it holds averaged (1-D) records only, and trajectories need single shots.")
@@ -154,36 +148,30 @@ def _find_groups(source: h5py.File, preparation: str) -> list[_Group]:
     return sorted(groups, key=lambda group: (group.preparation, group.axis, group.number))
 
 
-def _check_size(dataset: Any) -> h5py.Dataset:
-    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "biuf" or not dataset.shape:
+def checked_dataset(dataset: Any, kinds: str = "biuf") -> h5py.Dataset:
+    """An array of numbers that is within the limits and really is in the file."""
+    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in kinds or not dataset.shape:
         raise InputError(f"{dataset.name} must be an array of real numbers.")
-    if dataset.external or dataset.is_virtual:
-        raise InputError(f"{dataset.name} keeps its values in other files, which are not read.")
-    if len(dataset) > MAX_RECORDS or any(size > MAX_BINS for size in dataset.shape[1:]):
-        raise InputError(
-            f"{dataset.name} declares the shape {dataset.shape}; the limits are {MAX_RECORDS:,} records"
-            f" and {MAX_BINS:,} bins."
-        )
-    if dataset.nbytes > _MAX_COMPRESSION * dataset.id.get_storage_size():
-        raise InputError(
-            f"{dataset.name} declares the shape {dataset.shape}, but its values were never written."
-        )
+    check_limits(dataset.name, dataset.shape)
+    if problem := storage_problem(dataset):
+        raise InputError(f"{dataset.name} {problem}")
     return dataset
 
 
 def _check_shapes(group: _Group) -> None:
-    if group.i.ndim != 2 or group.i.shape != group.q.shape:
+    if group.i.ndim != 2 or (group.q is not None and group.i.shape != group.q.shape):
+        q = "" if group.q is None else f" and Q {group.q.shape}"
         raise InputError(
-            f"{group.name}: I has shape {group.i.shape} and Q {group.q.shape}; both must be (records, bins)."
+            f"{group.name}: I has shape {group.i.shape}{q}; each must be the same (records, bins)."
         )
-    if "final_ro_results" not in group.members:
-        raise InputError(f"{group.name} lacks final_ro_results.")
-    labels = _check_size(group.members["final_ro_results"])
-    if len(labels) != len(group.i) or labels.size != len(labels):
-        raise InputError(f"{group.name} has {len(group.i)} records but {labels.size} final_ro_results.")
+    if "final_ro_results" in group.members:
+        labels = checked_dataset(group.members["final_ro_results"])
+        if len(labels) != len(group.i) or labels.size != len(labels):
+            raise InputError(f"{group.name} has {len(group.i)} records but {labels.size} final_ro_results.")
 
 
-def _check_finite(values: NDArray[np.float32], name: str) -> None:
+def check_finite(values: NDArray[np.floating], name: str) -> None:
+    """`values` are samples within records."""
     if not np.isfinite(values).all():
         raise InputError(f"{name} holds NaN or infinite samples. Remove those records, then import again.")
 
@@ -198,43 +186,51 @@ def _outcomes(group: _Group, rows: slice) -> NDArray[np.int8]:
     return values.astype(np.int8)
 
 
-def _scalar(group: _Group, *names: str) -> float | None:
-    dataset = next((group.members[name] for name in names if name in group.members), None)
-    return float(np.ravel(dataset[()])[0]) if dataset is not None and dataset.size == 1 else None
+def _scalar(group: _Group, name: str) -> float | None:
+    dataset = group.members.get(name)
+    return (
+        float(np.ravel(dataset[()])[0]) if isinstance(dataset, h5py.Dataset) and dataset.size == 1 else None
+    )
 
 
 def _bin_width(group: _Group) -> float | None:
-    dt = _scalar(group, "dt_filtered", "dt_binned", "dt")
-    times = group.members.get("time_axis_filtered", group.members.get("time_axis"))
-    if dt is None and times is not None and times.size > 1:
-        dt = float(np.diff(_check_size(times)[:2])[0])
-    return dt
+    """Where both pairs stand side by side their bins differ, so neither may take the other's width."""
+    own, other = ("filtered", "binned") if group.filtered else ("binned", "filtered")
+    both = "i_binned" in group.members and any(f"i_{kind}" in group.members for kind in _FILTERED)
+    for suffix in (f"_{own}", *(() if both else (f"_{other}",)), ""):
+        if (dt := _scalar(group, f"dt{suffix}")) is not None:
+            return dt
+        times = group.members.get(f"time_axis{suffix}")
+        if isinstance(times, h5py.Dataset) and (times.size or 0) > 1:
+            return float(np.diff(checked_dataset(times)[:2])[0])
+    return None
 
 
-def _describe(source: h5py.File, groups: list[_Group], lead: int | None) -> RecordSpec:
-    if "spec" in source.attrs:
-        return RecordSpec.from_dict(json.loads(source.attrs["spec"]))
+def _describe(groups: list[_Group], lead: int | None, paired: bool) -> RecordSpec:
     widths = [dt for dt in map(_bin_width, groups) if dt is not None]
+    name = "dt_filtered" if groups[0].filtered else "dt_binned"
     if not widths or not 1e-10 <= widths[0] <= 1e-4:
         raise InputError(
-            f"dt_filtered must be a bin width in seconds, but is {widths[0] if widths else 'missing'}."
+            f"{name} must be a bin width in seconds, but is {widths[0] if widths else 'missing'}."
         )
     if not np.allclose(widths, widths[0], rtol=1e-4, atol=0):
-        raise InputError(f"dt_filtered differs between groups, from {min(widths):g} to {max(widths):g} s.")
+        raise InputError(f"{name} differs between groups, from {min(widths):g} to {max(widths):g} s.")
     lead = _lead_in(groups) if lead is None else lead
-    shortest = min(groups, key=lambda group: group.i.shape[1])
+    shortest, longest = (extreme(groups, key=lambda group: group.i.shape[1]) for extreme in (min, max))
     if not 0 <= lead <= shortest.i.shape[1]:
         raise InputError(
             f"{shortest.name} has {shortest.i.shape[1]} bins, which cannot hold a lead-in of {lead}."
         )
-    cutoff = _scalar(groups[0], "cutoff_freq")
+    cutoff = _scalar(groups[0], "cutoff_freq") if groups[0].filtered else None
     return RecordSpec(
         dt=float(f"{widths[0]:.7g}"),
-        bins=max(group.i.shape[1] for group in groups) - lead,
+        bins=longest.i.shape[1] - lead,
         lead=lead,
         filter="unknown",
         cutoff=cutoff if cutoff and np.isfinite(cutoff) else None,
         unit="ADC",
+        quadratures=2 if paired else 1,
+        subtracted=announced_offset(longest.samples(slice(100))),
     )
 
 

@@ -1,6 +1,6 @@
 """A batch of labelled records, and the description that all records of a run share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal
 
@@ -124,6 +124,26 @@ class Records:
         """The inverse of `columns`."""
         extras = dict(columns)
         return Records(spec, **{name: extras.pop(name) for name in ("iq", *LABEL_TYPES)}, extras=extras)
+
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, Any] | None = None, /, **named: Any) -> "Records":
+        """Records from the names of the flat layout, as keywords or in a mapping such as an xarray Dataset.
+
+        Args:
+            i, q: (record, bin), of any numeric type and scale. Without `q`, there is one quadrature.
+            iq: In their place, complex (record, bin), or (record, bin, 2).
+            dt: The width of a bin in s, or with a unit, as in "40 ns".
+            preparation: (record): g, e, +X, -X, +Y, -Y, +Z or -Z.
+            lead: Bins before t = 0; 0 by default.
+            length: (record): bins after the lead; by default up to the first NaN.
+            axis, outcome: (record): X, Y or Z; 0 for +1, 1 for −1, 2 for f. Left out without tomography.
+            kept: (record): true by default.
+
+        Labels are words or codes, and one value may stand for all records.
+        """
+        from blochscope.records._flat import records_from_arrays  # It builds on this class.
+
+        return records_from_arrays(arrays, named)
 
     @staticmethod
     def concatenate(batches: Sequence["Records"]) -> "Records":

@@ -3,8 +3,8 @@
 import json
 import logging
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import chain
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from blochscope.base import InputError
 from blochscope.base._files import (
     encode_document,
+    patiently,
     require_unused_folder,
     timestamp,
     user_path,
@@ -22,34 +23,48 @@ from blochscope.base._files import (
 from blochscope.records._manifest import RUN_VERSION, read_manifest
 from blochscope.records._netcdf import read_records
 from blochscope.records._records import Records, RecordSpec, salted
-from blochscope.records._segment import DamagedSegmentError, Segment, encode_segment, list_segments
+from blochscope.records._segment import (
+    DamagedSegmentError,
+    ForeignSegmentError,
+    Segment,
+    UnreadableSegmentError,
+    encode_segment,
+    list_segments,
+    overlapping,
+)
 
-_SEGMENT_BYTES = 8_000_000
+SEGMENT_BYTES = 8_000_000
 _log = logging.getLogger("blochscope")
 
 WriteFile = Callable[[Path, bytes], None]
 
 
 class Run:
-    """A stored run, as it stood when it was opened. Records are read only on demand."""
+    """A stored run, as it stood when it was opened. Records are read only on demand.
+
+    Opening checks the manifest, and finds segments that are missing, cut short or overlapping.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = user_path(path)
         self.manifest = read_manifest(self.path / "manifest.json")
         """What the run was made with: `experiment`, `tuning`, `calibration`, `station` and `sessions`."""
         self.spec = RecordSpec.from_dict(self.manifest["spec"])
-        self._segments = list_segments(self.path / "segments")
         self.damaged: list[str] = []
         """What has been found wrong so far. `verify` looks at everything."""
-        self._spoilt: int | None = None
-        expected = 0
-        for segment in self._segments:
-            if segment.first_shot > expected:
-                self._note_damage(
-                    f"{self.path} lacks the segment of shots {expected} to {segment.first_shot - 1}"
-                )
-            expected = segment.first_shot + segment.shots
-        self._end = expected
+        self._left_out: dict[Segment, DamagedSegmentError] = {}
+        self._spoilt: dict[Segment, bool] = {}
+        self._listed = list_segments(self.path / "segments")
+        for segment in self._listed:
+            try:
+                segment.check_size()
+            except DamagedSegmentError as error:
+                self._leave_out(segment, error)
+        if overlapping(self._segments):
+            self._resolve_overlaps()
+        self._gaps, self._end = self._find_gaps()
+        for first, end in self._gaps:
+            self._note_damage(f"{self.path} lacks the segment of shots {first} to {end - 1}")
 
     @property
     def shots(self) -> int:
@@ -64,23 +79,20 @@ class Run:
     @property
     def spoilt(self) -> int:
         """Shots that were stored as rejected because of a fault. They do not count toward the target."""
-        if self._spoilt is None:
-            self._spoilt = sum(
-                len(file["kept"])
-                for file in self._open_each(segment for segment in self._segments if not segment.kept)
-                if json.loads(file.attrs["health"]).get("rejected")
-            )
-        return self._spoilt
+        unread = [segment for segment in self._segments if not segment.kept and segment not in self._spoilt]
+        for segment, file in self._open_each(unread):
+            self._spoilt[segment] = bool(json.loads(file.attrs["health"]).get("rejected"))
+        return sum(segment.shots for segment in self._segments if self._spoilt.get(segment))
 
     @property
     def complete(self) -> bool:
-        """Whether the run holds all the shots that were asked for, leaving out those that a fault spoilt."""
+        """Whether the run holds all the shots that were asked for, not counting those that a fault spoilt."""
         target, spoilt = self.manifest.get("target_shots"), self.spoilt
         return target is not None and self.shots - spoilt >= target
 
     def batches(self, *, kept_only: bool = True, start: int = 0) -> Iterator[Records]:
         """The records from shot `start` on, a segment at a time. A damaged segment is named and passed over."""
-        for file in self._open_each(s for s in self._segments if s.first_shot + s.shots > start):
+        for _, file in self._open_each([segment for segment in self._segments if segment.end > start]):
             records = salted(read_records(file, self.spec))
             wanted = (records.kept | (not kept_only)) & (records.extras["shot"] >= start)
             if wanted.any():
@@ -90,12 +102,19 @@ class Run:
         """All records in memory at once."""
         batches = list(self.batches(kept_only=kept_only))
         if not batches:
-            raise InputError(f"{self.path} holds no {'kept ' if kept_only else ''}records.")
+            raise self.no_records(kept_only=kept_only)
         return Records.concatenate(batches)
+
+    def no_records(self, *, kept_only: bool = True) -> InputError:
+        """The error for a run that yields nothing. It names the damage or the fault, if that is why."""
+        causes = [f"a fault spoilt {self.spoilt} shots"] if kept_only and self.spoilt else []
+        causes = [*self.damaged[:3], *causes]
+        because = f": {'; '.join(causes)}" if causes else ""
+        return InputError(f"{self.path} holds no {'kept ' if kept_only else ''}records{because}.")
 
     def health(self) -> list[dict[str, Any]]:
         """The health figures of each segment."""
-        return [json.loads(file.attrs["health"]) for file in self._open_each(self._segments)]
+        return [json.loads(file.attrs["health"]) for _, file in self._open_each(self._segments)]
 
     def verify(self) -> list[str]:
         """Check every segment against its checksum, and return all that is damaged or missing."""
@@ -105,7 +124,7 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """What `blochscope info` prints."""
-        last = (self.manifest.get("sessions") or [{}])[-1]
+        last, spoilt = (self.manifest.get("sessions") or [{}])[-1], self.spoilt
         return {
             "kind": "run",
             "path": str(self.path),
@@ -114,24 +133,74 @@ class Run:
             "source": self.manifest.get("source"),
             "shots": self.shots,
             "kept": self.kept,
-            "spoilt": self.spoilt,
+            "spoilt": spoilt,
             "complete": self.complete,
             "target_shots": self.manifest.get("target_shots"),
             "segments": len(self._segments),
             "dt": self.spec.dt,
             "duration": self.spec.bins * self.spec.dt,
+            "quadratures": self.spec.quadratures,
             "ended": last.get("ended"),
             "damaged": self.damaged,
         }
 
-    def _open_each(self, segments: Iterable[Segment]) -> Iterator[h5py.File]:
-        for segment in list(segments):
+    @property
+    def _segments(self) -> list[Segment]:
+        return [s for s in self._listed if s not in self._left_out] if self._left_out else self._listed
+
+    def _find_gaps(self) -> tuple[list[tuple[int, int]], int]:
+        """The ranges of shots that no file and no entry of `lost` accounts for, and the next shot's number."""
+        ranges = [(segment.first_shot, segment.end) for segment in self._listed]
+        ranges += [
+            (lost["first_shot"], lost["first_shot"] + lost["shots"]) for lost in self.manifest.get("lost", ())
+        ]
+        gaps, end = [], 0
+        for first, last in sorted(ranges):
+            if first > end:
+                gaps.append((end, first))
+            end = max(end, last)
+        # A run that says that it was finished has lost its last segments if it now ends early.
+        finished = (self.manifest.get("sessions") or [{}])[-1].get("ended") == "complete"
+        target = self.manifest.get("target_shots") or 0
+        if end < target and (finished or self.manifest.get("source") in ("import", "script")):
+            gaps.append((end, target))
+            end = target
+        return gaps, end
+
+    def _resolve_overlaps(self) -> None:
+        """Keep the segments that are known to be this run's."""
+        shared = overlapping(self._segments)
+        self._note_damage(
+            f"Segments of {self.path} overlap from shot {shared[0].first_shot} on, as those of two runs would"
+        )
+        for segment, file in self._open_each(self._segments):
+            # Format 1 has no run's id in a segment, but each run measures its own phase and readout errors.
+            sealed = json.loads(file.attrs["spec"])
+            if "run" not in file.attrs and not sealed.items() <= self.manifest["spec"].items():
+                self._leave_out(segment, ForeignSegmentError(f"{segment.path} belongs to another run"))
+        for segment in overlapping(self._segments):
+            self._leave_out(segment, ForeignSegmentError(f"{segment.path} overlaps another segment"))
+
+    def _open_each(self, segments: list[Segment]) -> Iterator[tuple[Segment, h5py.File]]:
+        own_id, width = self.manifest.get("id"), self.spec.lead + self.spec.bins
+        for segment in segments:
             try:
                 with segment.open() as file:
-                    yield file
+                    if own_id and (file.attrs.get("run") or own_id) != own_id:
+                        raise ForeignSegmentError(f"{segment.path} belongs to another run")
+                    if (shape := file["iq"].shape) != (segment.shots, width, 2):
+                        raise ForeignSegmentError(
+                            f"{segment.path} holds {shape[0]} records of {shape[1]} bins, where its name and"
+                            f" the manifest say {segment.shots} of {width}"
+                        )
+                    yield segment, file
             except DamagedSegmentError as error:
-                self._segments = [other for other in self._segments if other != segment]
-                self._note_damage(f"{error}; its {segment.shots} shots are left out")
+                self._leave_out(segment, error)
+
+    def _leave_out(self, segment: Segment, error: DamagedSegmentError) -> None:
+        if segment not in self._left_out:
+            self._left_out[segment] = type(error)(*error.args)  # Without the frames, which hold its bytes.
+            self._note_damage(f"{error}; its {segment.shots} shots are left out")
 
     def _note_damage(self, message: str) -> None:
         self.damaged.append(message)
@@ -152,7 +221,7 @@ class RunWriter:
         self.manifest = run.manifest
         self.spoilt = run.spoilt
         self.shots, self.kept, self.next_shot = run.shots, run.kept, run._end
-        self._write = write
+        self._run, self._write = run, write
         (self.path / "segments").mkdir(exist_ok=True)
 
     @classmethod
@@ -168,45 +237,46 @@ class RunWriter:
 
     def append(self, records: Records, health: Mapping[str, Any] | None = None) -> None:
         """Seal `records`, numbering the shots on from the last. `health["rejected"]` names a fault that spoilt them."""
-        size = max(_SEGMENT_BYTES // max(records.iq[:1].nbytes, 1), 1)
+        size, health = max(SEGMENT_BYTES // max(records.iq[:1].nbytes, 100), 1), health or {}
         for start in range(0, len(records), size):
             piece = salted(records[start : start + size])
             piece.extras["shot"] = np.arange(self.next_shot, self.next_shot + len(piece))
-            name, content = encode_segment(piece, self.next_shot, health or {})
+            name, content = encode_segment(piece, self.next_shot, health, self.manifest.get("id", ""))
             self._write(self.path / "segments" / name, content)
             self.next_shot += len(piece)
             self.shots += len(piece)
             self.kept += int(piece.kept.sum())
-            self.spoilt += len(piece) if (health or {}).get("rejected") and not piece.kept.any() else 0
+            self.spoilt += len(piece) if health.get("rejected") and not piece.kept.any() else 0
 
     def update(self, **entries: Any) -> None:
         """Replace entries of the manifest."""
         self.manifest.update(entries)
         self._write(self.path / "manifest.json", encode_document("run", RUN_VERSION, self.manifest))
 
+    def set_aside_damaged(self) -> list[str]:
+        """Before a run is resumed, move the damaged segments to `damaged/`, and list their shots as `lost`.
 
-def save_run(records: Records | Iterable[Records], out: str | Path, *, name: str = "") -> Run:
-    """Store records from elsewhere, whole or batch by batch, as a new run."""
-    return store_batches(
-        [records] if isinstance(records, Records) else records, user_path(out), {"name": name}
-    )
-
-
-def store_batches(batches: Iterable[Records], out: Path, details: Mapping[str, Any]) -> Run:
-    """Write a whole run, joining small batches into segments of a useful size."""
-    iterator = iter(batches)
-    first = next(iterator, None)
-    if first is None:
-        raise InputError("There are no records to store.")
-    writer = RunWriter.create(out, first.spec, {"source": "script", **details})
-    waiting: list[Records] = []
-    for batch in chain([first], iterator):
-        if batch.spec != first.spec:
-            raise InputError("All batches of a run must have the same `spec`.")
-        if sum(other.iq.nbytes for other in waiting) + batch.iq.nbytes > _SEGMENT_BYTES and waiting:
-            writer.append(Records.concatenate(waiting))
-            waiting = []
-        waiting.append(batch)
-    writer.append(Records.concatenate(waiting))
-    writer.update(target_shots=writer.shots)
-    return Run(out)
+        Returns what was wrong; `Run.verify` must have looked first. Damage that more shots cannot mend is refused.
+        """
+        run = self._run
+        for error in run._left_out.values():
+            if isinstance(error, ForeignSegmentError):
+                raise InputError(
+                    f"{self.path} cannot be resumed, as its segments overlap or are not all its own: {error}."
+                    " Move the other run's files out of `segments`."
+                )
+            if isinstance(error, UnreadableSegmentError):
+                raise InputError(f"{self.path} cannot be resumed: {error}.")
+        ranges = [(first, end, "missing") for first, end in run._gaps]
+        ranges += [(segment.first_shot, segment.end, str(error)) for segment, error in run._left_out.items()]
+        if ranges:
+            lost = [
+                {"first_shot": first, "shots": end - first, "cause": cause} for first, end, cause in ranges
+            ]
+            self.update(lost=[*self.manifest.get("lost", ()), *lost])
+        for segment in run._left_out:
+            (self.path / "damaged").mkdir(exist_ok=True)
+            patiently(partial(segment.path.replace, self.path / "damaged" / segment.path.name), segment.path)
+        self.shots, self.kept = run.shots, run.kept
+        self._run = Run(self.path)
+        return list(run.damaged)

@@ -1,5 +1,6 @@
 """Samples of any numeric type as float32 pairs, without losing their noise to rounding."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from blochscope.base import InputError
 _SAMPLE = 4096
 _LARGEST_OFFSET = 2.0**15
 """In units of the noise. Float32 then rounds by 0.1% of the noise."""
+_log = logging.getLogger("blochscope")
 
 
 def as_pairs(iq: ArrayLike) -> NDArray[Any]:
@@ -54,10 +56,43 @@ def as_float32(pairs: NDArray[Any]) -> NDArray[np.float32]:
             "`iq` has an offset so far above its noise that float32 cannot hold both. Subtract it, or use"
             " `Records.from_arrays`, which does."
         )
-    return narrowed(pairs)
+    return _narrowed(pairs)
 
 
-def narrowed(values: NDArray[Any]) -> NDArray[np.float32]:
+def announced_offset(pairs: NDArray[Any]) -> tuple[float, float]:
+    """`excess_offset`, with a warning if there is one."""
+    offset = excess_offset(pairs)
+    if any(offset):
+        _log.warning(
+            "The offset is so far above the noise that float32 cannot hold both, so %.17g is taken off I and"
+            " %.17g off Q. The spec keeps these as `subtracted`.",
+            *offset,
+        )
+    return offset
+
+
+def without_offset(pairs: NDArray[Any], offset: tuple[float, float]) -> NDArray[np.float32]:
+    """(record, bin, 2) less `offset`, as float32."""
+    shifted = pairs - np.array(offset) if any(offset) else pairs
+    if any(excess_offset(shifted)):
+        raise InputError(
+            "The offset of the samples changes by so much more than their noise that float32 cannot hold both."
+            " Subtract it first."
+        )
+    return _narrowed(shifted)
+
+
+def widened(values: NDArray[Any]) -> NDArray[np.floating]:
+    """As floats that hold the values exactly, and can hold NaN."""
+    if values.dtype.kind in "iu" and values.dtype.itemsize == 8 and values.size:
+        if max(int(values.max()), -int(values.min())) > 2**53:
+            raise InputError(
+                "The samples pass 2⁵³, where no float holds every integer. Subtract their offset."
+            )
+    return values.astype(np.result_type(values.dtype, np.float32), copy=False)
+
+
+def _narrowed(values: NDArray[Any]) -> NDArray[np.float32]:
     """As float32, if the values are within its range."""
     if values.dtype.kind == "f" and values.dtype.itemsize > 4 and values.size:
         largest = max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None))

@@ -1,0 +1,90 @@
+"""The flat layout's `dt`, `lead` and `length`, which may carry units."""
+
+import logging
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blochscope.base import InputError
+from blochscope.base._units import format_quantity, parse_quantity
+from blochscope.records._arrays import Array, text_of
+
+_UNIT_NAMES = {"nanosecond": "ns", "microsecond": "us", "millisecond": "ms"}
+_COUNTS = ("", "1", "bin", "sample", "point", "count", "dimensionless")
+_USUAL_DT, _POSSIBLE_DT = (1e-10, 1e-4), (1e-12, 1e-3)
+_log = logging.getLogger("blochscope")
+
+
+def seconds(name: str, values: NDArray[Any], unit: str) -> tuple[NDArray[np.float64], bool]:
+    """Times in s, and whether they said what unit they are in."""
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s"), True
+    unit = _UNIT_NAMES.get(unit.lower().removesuffix("s"), unit)
+    try:
+        if values.dtype.kind in "iuf":
+            return values.astype(np.float64) * parse_quantity(f"1 {unit}", "s"), bool(unit)
+        texts = [f"{v.total_seconds()} s" if isinstance(v, timedelta) else text_of(v) for v in values.flat]
+        texts = [text if text[-1:].isalpha() else f"{text} {unit}".strip() for text in texts]
+        times = np.reshape([parse_quantity(text, "s") for text in texts], values.shape)
+        return times, all(text[-1].isalpha() for text in texts)
+    except ValueError as error:
+        raise InputError(f"`{name}`: {error}.") from None
+
+
+def one_value(name: str, array: Array, count: int) -> NDArray[Any]:
+    """The value of `dt` or `lead`, which a table may repeat for each of its `count` records."""
+    if array.size not in (1, count):
+        raise InputError(f"`{name}` must be one value, but has the shape {array.shape}.")
+    values = array.read().ravel()
+    if array.size > 1 and any(np.size(value) != 1 or value != values[0] for value in values):
+        raise InputError(f"`{name}` differs between records, and a run has one. Import each set by itself.")
+    return values[:1]
+
+
+def bin_width(array: Array, count: int) -> float:
+    """`dt` in s."""
+    value = one_value("dt", array, count)
+    times, explicit = seconds("dt", value, array.unit)
+    dt = float(
+        f"{times[0]:.7g}" if value.dtype.kind == "f" and value.dtype.itemsize < 8 else f"{times[0]:.14g}"
+    )
+    if not 0 < dt < np.inf:
+        raise InputError(f"`dt` must be a positive width of a bin, but is {dt:g}.")
+    if not _USUAL_DT[0] <= dt <= _USUAL_DT[1]:
+        if not explicit and not _POSSIBLE_DT[0] <= dt < _POSSIBLE_DT[1]:
+            meant = (
+                f'a rate, and the width "{format_quantity(1 / dt, "s", 4)}"'
+                if dt > 1e4
+                else f'"{dt:g} {"ns" if dt >= 1 else "µs"}"'
+            )
+            guess = f" Is it {meant}?" if dt >= _POSSIBLE_DT[1] else ""
+            raise InputError(
+                f"`dt` is {dt:g}, which would be in seconds.{guess} Give it in s, or with its unit."
+            )
+        _log.warning("Bins of %s are unusual. Check the unit of `dt`.", format_quantity(dt, "s"))
+    return dt
+
+
+def in_bins(name: str, values: NDArray[Any], unit: str, dt: float) -> NDArray[Any]:
+    """`lead` or `length`. With a unit of time it is divided by `dt`; a plain number is a count already."""
+    worded = values.dtype.kind in "OSUT" and any(
+        isinstance(value, timedelta) or text_of(value).endswith(("s", "S", "sec"))
+        for value in values.flat[:1]
+    )
+    if not (
+        worded
+        or values.dtype.kind == "m"
+        or unit.lower().removesuffix("s") not in _COUNTS
+        or unit.lower() == "s"
+    ):
+        return values
+    times = seconds(name, values, unit)[0]
+    bins = np.round(times / dt)
+    if len(wrong := times[~(np.abs(times / dt - bins) < 0.01)]):
+        raise InputError(
+            f"`{name}` holds {format_quantity(wrong[0], 's')}, which is not a whole number of bins of"
+            f" {format_quantity(dt, 's')}."
+        )
+    return bins
