@@ -107,7 +107,10 @@ def new_hdf5(out: Path) -> Iterator[OutputFile]:
 
 @contextmanager
 def _signals_kept_out(stream: _Stream) -> Iterator[None]:
-    """To HDF5, a KeyboardInterrupt inside the stream would be a failed write. `check` raises it instead."""
+    """Leave a KeyboardInterrupt to `check` where it cannot be raised at once.
+
+    Within the stream it would be a failed write, and in one of h5py's many weakref callbacks it would be lost.
+    """
     main = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if main}
     wrapped = {number: handler for number, handler in handlers.items() if callable(handler)}
@@ -116,9 +119,10 @@ def _signals_kept_out(stream: _Stream) -> Iterator[None]:
         try:
             wrapped[number](number, frame)
         except BaseException as error:
-            if not (frame and frame.f_code.co_qualname.startswith("_Stream.")):
+            stream.failure = error
+            if frame is None or not frame.f_code.co_qualname.startswith(("_Stream.", "WeakValueDictionary.")):
                 raise
-            stream.failure = error.with_traceback(None)
+            error.__traceback__ = None
 
     try:
         for number in wrapped:

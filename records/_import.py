@@ -48,6 +48,13 @@ _OTHER_KINDS = {
 }
 
 
+class _Assumed(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+_GROUND = _Assumed("g")
+
+
 @dataclass(frozen=True)
 class _Options:
     preparation: str | None
@@ -59,7 +66,7 @@ def import_run(
     file: str | Path,
     out: str | Path,
     *,
-    preparation: str | None = None,
+    preparation: str | None = _GROUND,
     lead: int | None = None,
     unfiltered: bool = False,
 ) -> Run:
@@ -69,7 +76,8 @@ def import_run(
         file: The flat layout (see `Records.from_arrays`) as .npz, .mat, HDF5 or netCDF; the paper authors'
             layout; or what `export_run` wrote.
         out: The run's folder. It appears whole or not at all.
-        preparation: The prepared state, for a file that names none. In the authors' layout it is g by default.
+        preparation: The prepared state, for a file that names none. Left out or None, it is g in the
+            authors' layout, and a flat file must name its own.
         lead: The number of bins before the drive, in place of the file's `lead` or the width of its `t_0`.
         unfiltered: Take `I_binned` and `Q_binned` of the authors' layout, and not the filtered pair.
     """
@@ -90,7 +98,7 @@ def import_run(
         kind = _kind(path, stream)
         try:
             with naming_failed_writes(out, out):
-                options = _Options(preparation, lead, unfiltered)
+                options = _Options(None if preparation is _GROUND else preparation, lead, unfiltered)
                 if kind == "hdf5":
                     source = files.enter_context(h5py.File(path, "r", locking=False))
                     manifest, batches = _read_hdf5(source, scratch, options)

@@ -84,11 +84,9 @@ def without_offset(pairs: NDArray[Any], offset: tuple[float, float]) -> NDArray[
 
 def widened(values: NDArray[Any]) -> NDArray[np.floating]:
     """As floats that hold the values exactly, and can hold NaN."""
-    if values.dtype.kind in "iu" and values.dtype.itemsize == 8 and values.size:
-        if max(int(values.max()), -int(values.min())) > 2**53:
-            raise InputError(
-                "The samples pass 2⁵³, where no float holds every integer. Subtract their offset."
-            )
+    long = values.dtype.kind in "iu" and values.dtype.itemsize == 8 and values.size
+    if long and max(int(values.max()), -int(values.min())) > 2**53:
+        raise InputError("The samples pass 2⁵³, where no float holds every integer. Subtract their offset.")
     return values.astype(np.result_type(values.dtype, np.float32), copy=False)
 
 
