@@ -47,24 +47,24 @@ def bin_width(array: Array, count: int) -> float:
     """`dt` in s."""
     value = one_value("dt", array, count)
     times, explicit = seconds("dt", value, array.unit)
-    dt = float(
-        f"{times[0]:.7g}" if value.dtype.kind == "f" and value.dtype.itemsize < 8 else f"{times[0]:.14g}"
-    )
+    # 4e-8 that has passed through float32 is 3.99999998e-8.
+    single = value.dtype.kind == "f" and abs(value[0]) < 1e30 and value.astype(np.float32)[0] == value[0]
+    dt = float(f"{times[0]:.{7 if single else 14}g}")
     if not 0 < dt < np.inf:
         raise InputError(f"`dt` must be a positive width of a bin, but is {dt:g}.")
     if not _USUAL_DT[0] <= dt <= _USUAL_DT[1]:
         if not explicit and not _POSSIBLE_DT[0] <= dt < _POSSIBLE_DT[1]:
-            meant = (
-                f'a rate, and the width "{format_quantity(1 / dt, "s", 4)}"'
-                if dt > 1e4
-                else f'"{dt:g} {"ns" if dt >= 1 else "µs"}"'
-            )
-            guess = f" Is it {meant}?" if dt >= _POSSIBLE_DT[1] else ""
             raise InputError(
-                f"`dt` is {dt:g}, which would be in seconds.{guess} Give it in s, or with its unit."
+                f"`dt` is {dt:g}, which would be in seconds.{_likely_dt(dt)} Give it in s, or with its unit."
             )
         _log.warning("Bins of %s are unusual. Check the unit of `dt`.", format_quantity(dt, "s"))
     return dt
+
+
+def _likely_dt(number: float) -> str:
+    if number > 1e4:
+        return f' Is it a rate, and the width "{format_quantity(1 / number, "s", 4)}"?'
+    return f' Is it "{number:g} {"ns" if number >= 1 else "µs"}"?' if number >= _POSSIBLE_DT[1] else ""
 
 
 def in_bins(name: str, values: NDArray[Any], unit: str, dt: float) -> NDArray[Any]:

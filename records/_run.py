@@ -176,7 +176,7 @@ class Run:
         for segment, file in self._open_each(self._segments):
             # Format 1 has no run's id in a segment, but each run measures its own phase and readout errors.
             sealed = json.loads(file.attrs["spec"])
-            if "run" not in file.attrs and not sealed.items() <= self.manifest["spec"].items():
+            if not file.attrs.get("run") and not sealed.items() <= self.manifest["spec"].items():
                 self._leave_out(segment, ForeignSegmentError(f"{segment.path} belongs to another run"))
         for segment in overlapping(self._segments):
             self._leave_out(segment, ForeignSegmentError(f"{segment.path} overlaps another segment"))

@@ -54,11 +54,44 @@ def test_every_variant_of_the_layout(tmp_path, variant):
     assert {PREPARATIONS[i] for i in records.preparation} == {variant.get("level", "prep_+X/")[5:-1] or "g"}
 
 
-def test_filtered_records_win_over_unfiltered_ones_beside_them(tmp_path):
-    with h5py.File(authors_file(tmp_path / "a.h5", steps=(0, 1), axes="X"), "a") as file:
-        for name in ("I_binned", "Q_binned"):
-            file[f"prep_+X/meas_X/t_1/{name}"] = np.full((6, 7), 99.0)
-    assert np.nanmax(import_run(tmp_path / "a.h5", tmp_path / "run").load().iq) == 6
+def each_group(path):
+    with h5py.File(path, "a") as file:
+        yield from (group for axis in file["prep_+X"].values() for group in axis.values())
+
+
+def test_the_unfiltered_pair_is_taken_only_on_request_and_with_its_own_bins(tmp_path):
+    path = authors_file(tmp_path / "a.h5", steps=(0, 2), axes="X")
+    with pytest.raises(InputError, match="lacks I_binned, which --unfiltered takes"):
+        import_run(path, tmp_path / "run", unfiltered=True)
+    for group in each_group(path):
+        count, width = group["I_binned_filtered"].shape
+        group["I_binned"], group["Q_binned"] = np.full((2, count, width // 2), 99.0)
+    with pytest.raises(InputError, match=r"dt_binned must be .* but is missing"):
+        import_run(path, tmp_path / "run", unfiltered=True)
+    for group in each_group(path):
+        group["dt_binned"] = 80e-9
+    for unfiltered, expected in ((False, (11, 40e-9, 2, 10, 7.5e6)), (True, (99, 80e-9, 1, 5, None))):
+        records = import_run(path, tmp_path / str(unfiltered), unfiltered=unfiltered).load()
+        spec = records.spec
+        assert (np.nanmax(records.iq), spec.dt, spec.lead, spec.bins, spec.cutoff) == expected
+
+
+def test_a_file_without_q_has_one_quadrature_and_one_without_results_no_tomography(tmp_path):
+    for group in each_group(path := authors_file(tmp_path / "a.h5", steps=(0, 2), axes="X")):
+        del group["Q_binned_filtered"], group["final_ro_results"]
+    records = import_run(path, tmp_path / "run").load()
+    assert (len(records), records.spec.quadratures, records.labelled.any()) == (6, 1, False)
+    np.testing.assert_array_equal(records.iq[..., 1], 0 * records.iq[..., 0])
+
+
+def test_noise_survives_a_large_offset(tmp_path):
+    for group in each_group(path := authors_file(tmp_path / "a.h5", steps=(0, 2), axes="X")):
+        values = 1e10 + group.pop("Q_binned_filtered")[()]
+        group["Q_binned_filtered"] = values
+    records = import_run(path, tmp_path / "run").load()
+    np.testing.assert_array_equal(
+        records.iq[-1, :, 1].astype(float) + records.spec.subtracted[1], 1e10 + np.arange(12)
+    )
 
 
 def replacing(name, **dataset):
@@ -90,6 +123,7 @@ def averaged(path):
         (replacing("final_ro_results", data=[0, 1]), "6 records but 2"),
         (replacing("final_ro_results", data=[7] * 6), "holds 7"),
         (replacing("final_ro_results"), "lacks final_ro_results"),
+        (replacing("Q_binned_filtered"), "t_1 lacks Q, which other groups have"),
         (replacing("dt_filtered", data=80e-9), "differs between groups"),
         (replacing("I_binned_filtered", shape=(10**12, 7), dtype="f4", chunks=(10, 7)), "limits are"),
         (replacing("I_binned_filtered", shape=(10**7, 7), dtype="f4", chunks=(10, 7)), "never written"),

@@ -1,0 +1,122 @@
+"""The flat layout, written as other programs write it."""
+
+import h5py
+import numpy as np
+import scipy.io
+import xarray
+
+from blochscope.records import AXES, PREPARATIONS
+
+
+def flat_arrays(seed=0, count=12, bins=6, lead=1):
+    """Integer samples, padded with zeros, and words for labels."""
+    rng = np.random.default_rng(seed)
+    length = rng.integers(bins + 1, size=count)
+    i, q = rng.integers(-900, 900, (2, count, lead + bins), np.int16) * (
+        np.arange(-lead, bins) < length[:, None]
+    )
+    return {
+        "i": i,
+        "q": q,
+        "dt": 40e-9,
+        "lead": lead,
+        "length": length,
+        "preparation": rng.choice(PREPARATIONS, count),
+        "axis": rng.choice(AXES, count),
+        "outcome": rng.integers(3, size=count),
+        "kept": rng.random(count) < 0.8,
+    }
+
+
+def without(arrays, *names):
+    return {name: values for name, values in arrays.items() if name not in names}
+
+
+def padded(arrays, name, fill=np.nan):
+    inside = np.arange(arrays["i"].shape[1]) < arrays["lead"] + arrays["length"][:, None]
+    return np.where(inside, arrays[name], fill)
+
+
+def assert_holds(records, arrays):
+    """The records are those of `flat_arrays`, in their order."""
+    spec = records.spec
+    assert (spec.dt, spec.lead, spec.filter, spec.quadratures) == (40e-9, arrays["lead"], "unknown", 2)
+    np.testing.assert_array_equal(records.iq, np.stack([padded(arrays, name) for name in "iq"], -1))
+    np.testing.assert_array_equal(np.array(PREPARATIONS)[records.preparation], arrays["preparation"])
+    np.testing.assert_array_equal(np.array(AXES)[records.axis], arrays["axis"])
+    for name in ("length", "outcome", "kept"):
+        np.testing.assert_array_equal(getattr(records, name), arrays[name])
+
+
+def npz(path, arrays, save=np.savez):
+    with path.open("wb") as file:
+        save(file, **arrays)
+
+
+def hdf5(path, arrays, **options):
+    with h5py.File(path, "w") as file:
+        for name, values in arrays.items():
+            values = np.asarray(values)
+            stored = values.astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
+            file.create_dataset(name, data=stored, **(options if values.ndim > 1 else {}))
+
+
+def mat(path, arrays, **options):
+    scipy.io.savemat(path, arrays, appendmat=False, **options)
+
+
+def mat_73(path, arrays):
+    """As MATLAB lays it out: the axes reversed, two at least, characters as uint16, and cells as references."""
+
+    def put(group, name, value):
+        if isinstance(value, dict):
+            member, kind = group.create_group(name), "struct"
+            for field, inner in value.items():
+                put(member, field, inner)
+        else:
+            values, kind = np.asarray(value), "double"
+            if values.dtype.kind == "U":
+                width = max(map(len, values.flat))
+                values, kind = np.array([list(map(ord, w.ljust(width))) for w in values.flat], "u2"), "char"
+            elif values.dtype.kind == "O":
+                store = group.file.require_group("#refs#")
+                cells = [put(store, str(len(store)), cell).ref for cell in values.flat]
+                values, kind = np.array(cells, h5py.ref_dtype).reshape(values.shape), "cell"
+            elif values.dtype.kind == "c":
+                values = np.ascontiguousarray(values, complex).view([("real", "f8"), ("imag", "f8")])
+            elif values.dtype.kind == "b":
+                values, kind = values.astype("u1"), "logical"
+            elif values.dtype == np.int16:
+                kind = "int16"
+            else:
+                values = values.astype(float)
+            stored = np.atleast_2d(values).T if values.size else np.array([0, 0], "u8")
+            member = group.create_dataset(name, data=stored)
+            if not values.size:
+                member.attrs["MATLAB_empty"] = np.uint8(1)
+        member.attrs["MATLAB_class"] = np.bytes_(kind)
+        return member
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in arrays.items():
+            put(file, name, value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def dataset(arrays, dims=("shot", "time", "quadrature")):
+    return xarray.Dataset({name: (dims[: np.ndim(values)], values) for name, values in arrays.items()})
+
+
+def netcdf_3(path, data, **options):
+    (data if isinstance(data, xarray.Dataset) else dataset(data)).to_netcdf(path, engine="scipy", **options)
+
+
+def netcdf_4(path, data, **options):
+    (data if isinstance(data, xarray.Dataset) else dataset(data)).to_netcdf(
+        path, engine="h5netcdf", **options
+    )
+
+
+def cells(values):
+    return np.fromiter(values, object)
