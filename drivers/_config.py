@@ -1,19 +1,25 @@
 """`station.yaml`: a QCoDeS station, its wiring, its safety limits and the chip's design values."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from blochscope.base import InputError
-from blochscope.base._settings import Settings, any_case, suggestion
+from blochscope.base._files import user_path
+from blochscope.base._plausible import Plausible
+from blochscope.base._settings import Settings, any_case, canonical, suggestion
 from blochscope.base._text import parse_yaml, read_text
 from blochscope.base._units import DBm, Decibels, Hertz, Seconds, Volts
+from blochscope.drivers._wiring import Wiring
 from blochscope.sequences import Tuning
 from blochscope.sequences._waveforms import Waveforms
 
-SOURCES = ("qubit_lo", "readout_lo", "pump")
-ROLES = ("awg", "digitizer", *SOURCES)
+STATION_VERSION = 2
+_Microwave = Annotated[Hertz, Plausible(1e8, 5e10)]
+_Band = tuple[_Microwave, _Microwave]
+_Amplitude = Annotated[Volts, Plausible(1e-3, 5)]
 
 
 class InstrumentConfig(Settings):
@@ -27,68 +33,35 @@ class InstrumentConfig(Settings):
     add_parameters: dict[str, dict[str, Any]] | None = None
     enable_forced_reconnect: bool | None = None
 
-
-class Wiring(Settings):
-    """Which instrument of the station does which job."""
-
-    awg: str = "awg"
-    digitizer: str = "digitizer"
-    qubit_lo: str = "qubit_lo"
-    readout_lo: str = "readout_lo"
-    pump: str = "pump"
-    qubit_channels: tuple[int, int] = (1, 2)
-    """The AWG's outputs to the I and Q ports of the qubit's mixer."""
-    readout_channels: tuple[int, int] = (3, 4)
-    buffer_layout: Annotated[
-        Literal["auto", "block", "interleaved"], any_case("auto", "block", "interleaved")
-    ] = "auto"
-    """`auto` is block on the ATS9870 and interleaved on the others."""
-    reference: Annotated[Literal["external", "internal"], any_case("external", "internal")] = "external"
-    """The clock of AWG and digitizer. Their phases hold only on a shared 10 MHz."""
-    output_parameters: dict[str, str] = Field(default_factory=dict)
-    """By role, the parameter that switches a source's output, where its name is unusual."""
-    lock_queries: dict[str, str] = Field(default_factory=dict)
-    """By role, a SCPI query that answers 0 while a source is locked; "" for none."""
-
-    @model_validator(mode="after")
-    def _be_distinct(self) -> Self:
-        if (
-            len({*self.qubit_channels, *self.readout_channels}) < 4
-            or min(*self.qubit_channels, *self.readout_channels) < 1
-        ):
-            raise ValueError(
-                "readout_channels: the two mixers need four different AWG channels, counted from 1"
-            )
-        if len({getattr(self, role) for role in ROLES}) < len(ROLES):
-            raise ValueError("one instrument cannot have two roles")
-        for table in ("output_parameters", "lock_queries"):
-            for role in getattr(self, table):
-                if role not in SOURCES:
-                    raise ValueError(f"{table}: {role!r} is not a source; {suggestion(role, SOURCES)}")
-        for query in self.lock_queries.values():
-            if query and (not query.endswith("?") or not all(c.isalnum() or c in ":*" for c in query[:-1])):
-                raise ValueError(
-                    f"lock_queries: {query!r} must be a single query, such as 'STAT:QUES:FREQ:COND?'"
-                )
-        return self
+    @model_validator(mode="before")
+    @classmethod
+    def _explain_driver(cls, data: Any) -> Any:
+        # QCoDeS once took the module and the class apart, and many labs' files still do.
+        given = {canonical(key): value for key, value in data.items()} if isinstance(data, Mapping) else {}
+        if "driver" in given:
+            whole = f"{str(given['driver'])[:200]}.{str(given.get('type', 'ClassName'))[:80]}"
+            raise ValueError(f"driver: is no longer read by QCoDeS. Delete it, and write `type: {whole}`")
+        return data
 
 
 class Limits(Settings):
-    """A value beyond one of these is refused, never clipped."""
+    """What an instrument itself may be set to. A value beyond one of these is refused, never clipped."""
 
-    qubit_amplitude: Volts = Field(default=0.9, gt=0, le=1.5)
+    qubit_amplitude: _Amplitude = Field(default=0.9, gt=0, le=1.5)
     """Peak at each AWG output of the line."""
-    readout_amplitude: Volts = Field(default=0.6, gt=0, le=1.5)
+    readout_amplitude: _Amplitude = Field(default=0.6, gt=0, le=1.5)
     qubit_lo_power: DBm = 16.0
     readout_lo_power: DBm = 16.0
+    downconversion_lo_power: DBm = 16.0
     pump_power: DBm = 19.0
-    qubit_lo_frequency: tuple[Hertz, Hertz] = (4e9, 8e9)
-    readout_lo_frequency: tuple[Hertz, Hertz] = (4e9, 8e9)
-    pump_frequency: tuple[Hertz, Hertz] = (7.2e9, 7.65e9)
+    qubit_lo_frequency: _Band = (4e9, 8e9)
+    readout_lo_frequency: _Band = (4e9, 8e9)
+    downconversion_lo_frequency: _Band = (4e9, 8e9)
+    pump_frequency: _Band = (7.2e9, 7.65e9)
     pump_ramp_from: DBm = -10.0
     """The pump is switched on and off at this power."""
     pump_ramp_step: Decibels = Field(default=1.0, ge=0.1)
-    pump_ramp_dwell: Seconds = Field(default=5e-3, ge=0, le=1)
+    pump_ramp_dwell: Annotated[Seconds, Plausible(1e-4, 0.5)] = Field(default=5e-3, ge=0, le=1)
 
     def check_amplitudes(self, waveforms: Waveforms) -> None:
         """Refuse waveforms that pass a limit."""
@@ -102,6 +75,19 @@ class Limits(Settings):
                 raise InputError(
                     f"The {line} line would reach {track.peak:.3g} V, above limits.{line}_amplitude of {limit:g} V."
                     f" Lower {cause}."
+                )
+
+    def check_tuning(self, tuning: Tuning) -> None:
+        """Refuse design values whose pulses would pass a limit in any experiment."""
+        tones = len(tuning.readout_frequencies)
+        for name, line, volts in (
+            ("pi_amplitude", "qubit", tuning.pi_amplitude),
+            ("tag_amplitude", "readout", tuning.tag_amplitude),
+            ("readout_amplitude", "readout", tones * tuning.readout_amplitude),
+        ):
+            if volts > (limit := getattr(self, f"{line}_amplitude")):
+                raise InputError(
+                    f"{name}: the {line} line would reach {volts:g} V, above limits.{line}_amplitude of {limit:g} V."
                 )
 
 
@@ -118,12 +104,18 @@ class Simulation(Settings):
     """Whether shots take their period, rather than only the time to compute them."""
     name: str | None = None
     """Simulated racks of one name exclude each other, as one real rack would."""
+    firmware: Annotated[Literal["current", "old"], any_case("current", "old")] = "current"
+    """Of the AWG and the digitizer."""
+    earlier_use: Annotated[
+        Literal["none", "own-channels", "all-channels"], any_case("none", "own-channels", "all-channels")
+    ] = "own-channels"
+    """Where another user has left settings of their own in the AWG."""
 
 
 class StationConfig(Settings):
     """The whole of a station file."""
 
-    version: int = Field(default=1, ge=1, le=1)
+    version: int = Field(default=STATION_VERSION, ge=1, le=STATION_VERSION)
     simulated: Simulation | None = None
     instruments: dict[str, InstrumentConfig]
     wiring: Wiring = Wiring()
@@ -149,23 +141,51 @@ class StationConfig(Settings):
     def to_dict(self) -> dict[str, Any]:
         return {**super().to_dict(), **({} if self.simulated else {"simulated": False})}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _notice_no_pump(cls, data: Any) -> Any:
+        """A station that names no pump has none, unless it holds a spare instrument that could be the pump."""
+        if not isinstance(data, dict):
+            return data
+        keys = {canonical(key): key for key in data}
+        wiring, instruments = (data.get(keys.get(name), {}) for name in ("wiring", "instruments"))
+        if not (isinstance(wiring, Mapping) and isinstance(instruments, Mapping)):
+            return data
+        named = {canonical(role): name for role, name in wiring.items()}
+        used = {
+            str(named.get(role, role)).lower().partition(".")[0]
+            for role in ("awg", "digitizer", "qubit_lo", "readout_lo", "downconversion_lo")
+        }
+        if "pump" in named or any(str(name).lower() not in used for name in instruments):
+            return data
+        return {**data, keys.get("wiring", "wiring"): {**wiring, "pump": None}}
+
     @model_validator(mode="after")
     def _name_known_instruments(self) -> Self:
-        for role in ROLES:
+        for role in self.wiring.roles:
             self.instrument_name(role)
         return self
 
     def instrument_name(self, role: str) -> str:
         """The entry of `instruments` that the wiring names for `role`, in any letter case."""
-        name = getattr(self.wiring, role)
+        name, _ = self.wiring.place(role, self.instruments)
         matches = [other for other in self.instruments if other.lower() == name.lower()]
         if name not in matches and len(matches) != 1:
+            hint = " Without a pumped amplifier, write `pump: none`." if role == "pump" else ""
             raise ValueError(
-                f"wiring.{role}: no instrument is named {name!r}; {suggestion(name, self.instruments)}"
+                f"wiring.{role}: no instrument is named {name!r}; {suggestion(name, self.instruments)}{hint}"
             )
         return name if name in matches else matches[0]
+
+    def roles_of(self, name: str) -> dict[str, str]:
+        """The roles that an entry of `instruments` serves, each with its channel or ""."""
+        return {
+            role: self.wiring.place(role, self.instruments)[1]
+            for role in self.wiring.roles
+            if self.instrument_name(role) == name
+        }
 
 
 def load_station(path: str | Path) -> StationConfig:
     """Read and validate a station file, without touching any instrument."""
-    return StationConfig.from_dict(parse_yaml(read_text(Path(path)), str(path)), str(path))
+    return StationConfig.from_dict(parse_yaml(read_text(user_path(path)), str(path)), str(path))

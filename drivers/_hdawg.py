@@ -1,6 +1,6 @@
 """The Zurich Instruments HDAWG, through zhinst-qcodes and zhinst-toolkit."""
 
-import time
+import logging
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,22 @@ from zhinst import qcodes as zi
 from zhinst.toolkit import Waveforms as WaveMemory
 
 from blochscope.base import InputError, InstrumentError
-from blochscope.drivers._awg import UploadError
-from blochscope.drivers._config import Wiring
-from blochscope.drivers._seqc import sequencer_program
+from blochscope.drivers._awg import UploadError, refuse_start, require_headroom
+from blochscope.drivers._config import Limits
+from blochscope.drivers._hdawg_clock import SAMPLE_CLOCK, Clock
+from blochscope.drivers._labone_nodes import Nodes, NodeValues
+from blochscope.drivers._reference import Lock, UnlockedError
+from blochscope.drivers._seqc import Start, sequencer_program
+from blochscope.drivers._wiring import Wiring
 from blochscope.sequences._pulses import LINES, Line
 from blochscope.sequences._waveforms import MARKER_NS, Track, Waveforms
 
-_CLOCK, _DIVIDER = 2e9, 1  # 2 GS/s halved: a direct clock of 1 GS/s is not documented.
-_RANGES = (0.2, 0.4, 0.6, 0.8, 1.0, 2.0)
-_SOURCE_MARKER, _SOURCE_SEQUENCER_TRIGGER_2 = 4, 1
+_RANGES = (0.2, 0.4, 0.6, 0.8, 1.0, 2.0, 3.0, 4.0, 5.0)
+"""Peak to peak into 50 Ω."""
+_SOURCE_MARKER, _SOURCE_SEQUENCER_TRIGGER_2, _RISING_EDGE = 4, 1, 1
+_OPTIONAL = ("/amplitude", "/precompensation/enable", "/synchronization/enable", "/synchronization/source")
+"""Nodes that some firmware lacks, or that come with an option."""
+_log = logging.getLogger("blochscope")
 
 
 class HDAWG(Instrument):
@@ -52,16 +59,16 @@ class HDAWG(Instrument):
 
 
 class HDAWGPlayer:
-    """One sequencer core for each line.
+    """One sequencer core for each line. The marker of the readout's I channel triggers the digitizer.
 
-    The marker of the readout's I channel triggers the digitizer. That of its Q channel is cabled back
-    to trigger input 1, so that both cores start on the same edge.
+    Current firmware starts both cores together. On older firmware, the marker of the readout's Q channel
+    is cabled back to trigger input 1, so that both start on one edge.
     """
 
-    def __init__(self, instrument: Instrument, wiring: Wiring) -> None:
+    def __init__(self, instrument: Instrument, wiring: Wiring, limits: Limits) -> None:
         # zhinst-qcodes mirrors the toolkit's device, and only the toolkit takes a node by its path.
         self._device = getattr(instrument, "device", instrument)._tk_object
-        self._external_reference = wiring.reference == "external"
+        self._nodes = Nodes(self._device)
         self._cores: dict[Line, int] = {}
         for line, (i, q) in zip(LINES, (wiring.qubit_channels, wiring.readout_channels), strict=True):
             if i % 2 == 0 or q != i + 1 or q > 2 * len(self._device.awgs):
@@ -69,73 +76,161 @@ class HDAWGPlayer:
                     f"wiring.{line}_channels: an HDAWG core plays [1, 2], [3, 4], [5, 6] or [7, 8], not [{i}, {q}]."
                 )
             self._cores[line] = i // 2
+        self._outputs = [2 * core + half for core in self._cores.values() for half in (0, 1)]
+        self._full_scales = {
+            line: next(size / 2 for size in _RANGES if size / 2 >= getattr(limits, f"{line}_amplitude"))
+            for line in LINES
+        }
+        external = wiring.reference == "external"
+        self._clock = Clock(self._nodes, self._outputs, 2 * len(self._device.awgs), external=external)
+        self._by_cable = wiring.awg_start == "cable" or "awgs/0/synchronization/enable" not in self._nodes
+        self._marker_delay = wiring.marker_delay
+        self._settings: NodeValues = {}
+        self._snapshot: dict[str, Any] = {}
+        self._playing = self._lost_lock = self._halted = False
 
     def load(self, waveforms: Waveforms) -> None:
-        self.stop()
-        self._set_clock()
+        require_headroom(waveforms, self._full_scales)
+        self.pause()
+        self._clock.set()
+        self._configure(self._wanted(waveforms))
         for line, core in self._cores.items():
-            track = waveforms.tracks[line]
-            full_scale = next(size for size in _RANGES if size >= max(track.peak, _wave_peak(track)))
-            for channel, offset in enumerate((track.mixer.offset_i, track.mixer.offset_q), 2 * core):
-                self._set(self._device.sigouts[channel].range, full_scale)
-                self._set(self._device.sigouts[channel].offset, offset, tolerance=2e-4)
-                self._set(self._device.awgs[core].outputs[channel % 2].amplitude, 1.0)
-                self._set(self._device.awgs[core].outputs[channel % 2].modulation.mode, 0)
-            self._upload(core, track, waveforms.period, full_scale, leads=line == "readout")
-        triggers, leader = self._device.triggers, self._cores["readout"]
-        self._set(triggers.out[2 * leader].source, _SOURCE_MARKER)
-        self._set(triggers.out[2 * leader + 1].source, _SOURCE_SEQUENCER_TRIGGER_2)
-        self._set(triggers.in_[0].level, 0.5, tolerance=0.05)
+            self._upload(line, core, waveforms.tracks[line], waveforms.period)
+        self._snapshot = {
+            "nodes": self._nodes.read([*self._clock.settings, *self._settings, "system/fwrevision"]),
+            "full_scales": self._full_scales,
+        }
 
     def start(self) -> None:
-        for channel in self._channels():
-            self._set(self._device.sigouts[channel].on, 1)
-        for line in LINES:  # The qubit's core must be waiting before the readout's gives the start.
-            self._device.awgs[self._cores[line]].enable_sequencer(single=True)
+        with self._nodes.talking:
+            if self._halted:
+                raise refuse_start()
+            self._switch(1)
+            for line in LINES:  # The qubit's core must be waiting before the readout's gives the start.
+                self._nodes.write({f"awgs/{self._cores[line]}/enable": 1})
+            self._playing = True
+
+    def pause(self) -> None:
+        with self._nodes.talking:
+            self._playing = False
+            self._nodes.write({f"awgs/{core}/enable": 0 for core in reversed(self._cores.values())})
 
     def stop(self) -> None:
-        for channel in self._channels():
-            self._set(self._device.sigouts[channel].on, 0)
-        for core in self._cores.values():
-            self._device.awgs[core].enable(0, deep=True)
+        with self._nodes.talking:
+            try:
+                self._nodes.write({f"sigouts/{output}/on": 0 for output in self._outputs})
+            finally:
+                self.pause()
 
-    def _channels(self) -> list[int]:
-        return [2 * core + half for core in self._cores.values() for half in (0, 1)]
+    def halt(self) -> None:
+        self._halted = True
+        self.stop()
 
-    def _set(self, node: Any, value: float, tolerance: float = 1e-6) -> None:
-        if abs((found := node(value, deep=True, enum=False)) - value) > tolerance:
-            raise InstrumentError(f"awg: {node} was set to {value:g} but reads back {found:g}.")
+    def delay_marker(self, seconds: float) -> None:
+        self._marker_delay = seconds
 
-    def _set_clock(self) -> None:
-        system = self._device.system
-        self._set(system.awg.channelgrouping, 0)
-        self._set(system.clocks.referenceclock.source, int(self._external_reference))
-        self._set(system.clocks.sampleclock.freq, _CLOCK, tolerance=1)
-        deadline = time.monotonic() + 5
-        while system.clocks.sampleclock.status(enum=False):
-            if time.monotonic() > deadline:
-                raise InstrumentError("awg: the sample clock does not lock. Check the 10 MHz reference.")
-            time.sleep(0.02)
+    def lock(self) -> Lock:
+        return self._clock.lock()
 
-    def _upload(self, core: int, track: Track, period: int, full_scale: float, *, leads: bool) -> None:
-        awg = self._device.awgs[core]
-        source, table = sequencer_program(track, period, leads=leads)
+    def verify(self) -> None:
+        if (
+            self._lost_lock and not self._playing
+        ):  # The loss is known, and the device never returns by itself.
+            self._clock.set()
         try:
-            elf, result = awg.compile_sequencer_program(source)
+            self.lock().require()
+        except UnlockedError:
+            self._lost_lock = True
+            raise
+        self._lost_lock = False
+        if changed := self._nodes.differing(self._clock.settings | self._settings):
+            raise InstrumentError(f"awg was changed during the run: {', '.join(list(changed)[:4])}.")
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._snapshot
+
+    def _wanted(self, waveforms: Waveforms) -> NodeValues:
+        """Every node that bears on what our channels put out."""
+        wanted: NodeValues = {}
+        for line, core in self._cores.items():
+            mixer = waveforms.tracks[line].mixer
+            for half, offset in enumerate((mixer.offset_i, mixer.offset_q)):
+                wanted |= _output_nodes(core, half, self._full_scales[line], offset)
+            wanted |= {
+                f"awgs/{core}/time": 0,
+                f"awgs/{core}/single": 1,
+                f"awgs/{core}/synchronization/enable": int(not self._by_cable),
+            }
+            if self._by_cable:
+                wanted |= {
+                    f"awgs/{core}/auxtriggers/0/channel": 0,
+                    f"awgs/{core}/auxtriggers/0/slope": _RISING_EDGE,
+                }
+        marked = 2 * self._cores["readout"]
+        wanted |= {
+            f"triggers/out/{marked}/source": _SOURCE_MARKER,
+            f"triggers/out/{marked}/delay": float(self._marker_delay),
+        }
+        if self._by_cable:
+            wanted |= {
+                f"triggers/out/{marked + 1}/source": _SOURCE_SEQUENCER_TRIGGER_2,
+                f"triggers/out/{marked + 1}/delay": 0.0,
+                "triggers/in/0/level": 0.5,
+                "triggers/in/0/imp50": 1,
+            }
+        else:  # The start would wait for another device, or for a core that we never enable.
+            others = set(range(len(self._device.awgs))) - set(self._cores.values())
+            wanted |= {f"awgs/{core}/synchronization/enable": 0 for core in sorted(others)}
+            wanted["system/synchronization/source"] = 0
+        return {
+            path: value
+            for path, value in wanted.items()
+            if path in self._nodes or not path.endswith(_OPTIONAL)
+        }
+
+    def _configure(self, wanted: NodeValues) -> None:
+        """Only what differs is written: a new range or path moves relays."""
+        changes = self._nodes.differing(wanted)
+        if foreign := [path for path in changes if not self._is_ours(path)]:
+            _log.warning(
+                "The HDAWG's %s must change, though other channels may use that.", " and ".join(foreign)
+            )
+        if any(not path.endswith(("/offset", "/delay")) for path in changes):
+            self._switch(0)
+        self._nodes.write(changes)
+        self._settings = wanted
+        self._settle()
+
+    def _is_ours(self, path: str) -> bool:
+        words = path.split("/")
+        if words[0] == "awgs":
+            return int(words[1]) in self._cores.values()
+        return words[0] != "system" and (words[1] != "in" or int(words[2]) in self._outputs)
+
+    def _switch(self, on: int) -> None:
+        if changes := self._nodes.differing({f"sigouts/{output}/on": on for output in self._outputs}):
+            self._nodes.write(changes)
+            self._settle()
+
+    def _settle(self) -> None:
+        if not self._nodes.wait_while((f"sigouts/{output}/busy" for output in self._outputs), 1, 10):
+            raise InstrumentError("awg: its outputs are still busy after 10 s.")
+
+    def _upload(self, line: Line, core: int, track: Track, period: int) -> None:
+        awg, full_scale, leads = self._device.awgs[core], self._full_scales[line], line == "readout"
+        start: Start = ("send" if leads else "wait") if self._by_cable else "at once"
+        source, table = sequencer_program(track, period, start, marker=leads)
+        try:
+            elf, result = awg.compile_sequencer_program(source, samplerate=SAMPLE_CLOCK)
         except RuntimeError as error:
             raise InputError(f"The sequence does not fit the HDAWG: {error}") from error
-        if result.get(
-            "messages", ""
-        ).strip():  # The compiler pads a wave, and so shifts time, with only a warning.
+        # The compiler pads a wave, and so shifts time, with only a warning.
+        if result.get("messages", "").strip():
             raise InputError(f"The SeqC compiler warns: {result['messages'].strip()}")
         if result.get("wavemem", {}).get("exceedsFpgaMemory"):
             raise InputError(
                 "durations.step: the waves overflow the HDAWG's cache. Use about 110 durations at most."
             )
-        self._set(awg.time, _DIVIDER)
-        self._set(awg.auxtriggers[0].channel, 0)
-        self._set(awg.auxtriggers[0].slope, 1)
-        awg.elf.data(elf)
         memory = WaveMemory()
         for index, wave in enumerate(track.waves):
             marked = leads and any(shot[0] == (0, index) for shot in track.shots)
@@ -143,13 +238,15 @@ class HDAWGPlayer:
             memory.assign_waveform(
                 index, wave[0] / full_scale, wave[1] / full_scale, marker if leads else None
             )
-        if not track.waves:
-            return
         try:
-            awg.ready.wait_for_state_change(1, timeout=10)
-            awg.write_to_waveform_memory(memory)
-            awg.commandtable.upload_to_device(table)
-            stored = awg.read_from_waveform_memory()
+            with self._nodes.talking:
+                awg.elf.data(elf)
+                awg.ready.wait_for_state_change(1, timeout=10)
+                if not track.waves:
+                    return
+                awg.write_to_waveform_memory(memory)
+                awg.commandtable.upload_to_device(table)
+                stored = awg.read_from_waveform_memory()
         except (RuntimeError, TimeoutError) as error:
             raise UploadError(f"the waveform upload failed ({error})") from error
         for index in memory:
@@ -164,6 +261,19 @@ class HDAWGPlayer:
                 )
 
 
-def _wave_peak(track: Track) -> float:
-    """Samples beyond the range would wrap round silently."""
-    return max((float(np.abs(wave).max()) for wave in track.waves), default=0.0)
+def _output_nodes(core: int, half: int, full_scale: float, offset: float) -> NodeValues:
+    """One output plays its own wave, with nothing added, mixed in or filtered."""
+    output, channel = f"sigouts/{2 * core + half}", f"awgs/{core}/outputs/{half}"
+    return {
+        f"{output}/direct": 0,  # The direct path has one range and no offset, so this comes first.
+        f"{output}/range": 2.0 * full_scale,
+        f"{output}/offset": float(offset),
+        f"{output}/filter": 0,
+        f"{output}/delay": 0.0,
+        f"{output}/precompensation/enable": 0,
+        f"{channel}/amplitude": 1.0,
+        f"{channel}/modulation/mode": 0,
+        f"{channel}/hold": 0,
+        **{f"{channel}/gains/{to}": float(to == half) for to in (0, 1)},
+        **{f"sines/{2 * core + half}/enables/{to}": 0 for to in (0, 1)},
+    }

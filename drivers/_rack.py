@@ -2,9 +2,8 @@
 
 import atexit
 import logging
-import signal
-import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Self
@@ -13,26 +12,68 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 
 from blochscope.base import BlochscopeError, InputError, InstrumentError
+from blochscope.base._files import user_path
+from blochscope.drivers import _initial_values
 from blochscope.drivers._awg import Player, UploadError
-from blochscope.drivers._config import ROLES, SOURCES, Limits, StationConfig, Wiring
+from blochscope.drivers._config import Limits, StationConfig
 from blochscope.drivers._digitizer import Digitizer
 from blochscope.drivers._hdawg import HDAWGPlayer
+from blochscope.drivers._link import Link
 from blochscope.drivers._m3202a import M3202APlayer
 from blochscope.drivers._ownership import claim
-from blochscope.drivers._source import Source
-from blochscope.drivers._station import Connect, empty_station, identities, load_instrument
+from blochscope.drivers._reference import Lock
+from blochscope.drivers._shutdown import at_console_close
+from blochscope.drivers._source import Source, tone_of
+from blochscope.drivers._station import (
+    Connect,
+    component,
+    identities,
+    load_instrument,
+    station_with_spares,
+    wiring_as_loaded,
+)
+from blochscope.drivers._switching_off import Attempts, signals_as_exit
+from blochscope.drivers._wiring import Wiring
 from blochscope.sequences import Tuning
 from blochscope.sequences._waveforms import Waveforms
 
 UPLOAD_ATTEMPTS = 3
 OFF_PATIENCE = 3.0
 """Seconds that one silent instrument may delay turning off the next."""
-PLAYERS: dict[str, Callable[[Any, Wiring], Player]] = {"HDAWG": HDAWGPlayer, "M3202A": M3202APlayer}
+PLAYERS: dict[str, Callable[[Any, Wiring, Limits], Player]] = {"HDAWG": HDAWGPlayer, "M3202A": M3202APlayer}
+_open_racks: list["Rack"] = []
 _log = logging.getLogger("blochscope")
 
 
+def player_for(instrument: Any, wiring: Wiring, limits: Limits) -> Player:
+    """What plays waveforms on this AWG. Making one changes nothing."""
+    for kind in type(instrument).__mro__:
+        if kind.__name__ in PLAYERS:
+            return PLAYERS[kind.__name__](instrument, wiring, limits)
+    raise InputError(f"wiring.awg: {type(instrument).__name__} is not one of {', '.join(PLAYERS)}.")
+
+
+def sources_of(station: Station, wiring: Wiring, limits: Limits) -> dict[str, Source]:
+    """By role. The channels of one instrument share its connection."""
+    sources, links = {}, dict[int, Link]()
+    for role in wiring.sources:
+        instrument = component(station, wiring, role)
+        link = links.setdefault(id(instrument.root_instrument), Link(instrument.root_instrument))
+        sources[role] = source = Source(role, instrument, wiring, limits, link)
+        for other in sources.values():
+            if other is not source and other.frequency.innermost is source.frequency.innermost:
+                raise InputError(f"wiring.{role}: this is the very output that serves as {other.role}.")
+    return sources
+
+
+def close_racks() -> None:
+    """Close every rack that this program has open, as when a notebook has lost hold of one."""
+    for rack in _open_racks[::-1]:
+        rack.close()
+
+
 class Rack:
-    """An AWG, two LOs, a pump and a digitizer in a QCoDeS station.
+    """An AWG, a digitizer, the LOs and any pump in a QCoDeS station.
 
     Use it in a `with` block: leaving turns all outputs off. A station that a script passes stays open.
     """
@@ -48,29 +89,33 @@ class Rack:
         *,
         database: str | None = None,
     ) -> None:
-        self.station, self.database = station, database
+        self.station, self.database = station, database and str(user_path(database))
         self.wiring, self.limits = wiring or Wiring(), limits or Limits()
         self.tuning = tuning or Tuning()
         """The design values, which a calibration overrides."""
-        self.instruments = {role: self._component(role) for role in ROLES}
-        kinds = [kind.__name__ for kind in type(self.instruments["awg"]).__mro__ if kind.__name__ in PLAYERS]
-        if not kinds:
-            raise InputError(
-                f"wiring.awg: {type(self.instruments['awg']).__name__} is not one of {', '.join(PLAYERS)}."
-            )
-        self.awg = PLAYERS[kinds[0]](self.instruments["awg"], self.wiring)
-        self.digitizer = Digitizer(self.instruments["digitizer"], self.wiring)
-        self.sources = {
-            role: Source(role, self.instruments[role], self.wiring, self.limits) for role in SOURCES
-        }
+        self.instruments = {role: component(station, self.wiring, role) for role in self.wiring.roles}
         self.live = False
         """Whether this program may have left an output on."""
         self._loaded: Waveforms | None = None
         self._busy = threading.Lock()
-        self._cleanup = ExitStack()
-        self._cleanup.enter_context(claim(self._identities()))
-        self._cleanup.callback(atexit.unregister, self.close)
-        atexit.register(self.close)
+        self._closing = False
+        with ExitStack() as cleanup:
+            cleanup.enter_context(claim(self._identities()))
+            with speaking_to("awg"):
+                self.awg = player_for(self.instruments["awg"], self.wiring, self.limits)
+            with speaking_to("digitizer"):
+                self.digitizer = Digitizer(self.instruments["digitizer"], self.wiring)
+            self.sources = sources_of(station, self.wiring, self.limits)
+            for role, source in self.sources.items():
+                with speaking_to(role):
+                    source.come_within_limits()
+                cleanup.enter_context(source.frequency.guarded())
+                cleanup.enter_context(source.power.guarded())
+            _open_racks.append(self)
+            cleanup.callback(_open_racks.remove, self)
+            cleanup.callback(atexit.unregister, atexit.register(self.close))
+            cleanup.callback(at_console_close(self.emergency_stop))
+            self._cleanup = cleanup.pop_all()
 
     @classmethod
     def connect(cls, config: StationConfig, connect: Connect | None = None) -> Self:
@@ -79,52 +124,82 @@ class Rack:
             raise InputError("This station is simulated. Open it with `blochscope.lab.open_rack`.")
         with ExitStack() as cleanup:
             cleanup.enter_context(claim(identities(config)))  # Before any instrument is spoken to.
-            station, names = empty_station(), {}
-            for name in config.instruments:
-                instrument = load_instrument(station, config, name, connect)
-                cleanup.callback(instrument.close)
-                names[name] = instrument.name
-            wiring = config.wiring.changed({role: names[config.instrument_name(role)] for role in ROLES})
+            spares = cleanup.enter_context(ExitStack())
+            station, loaded = station_with_spares(config, connect, spares), {}
+            for name in filter(config.roles_of, config.instruments):
+                loaded[name] = load_instrument(station, config, name, connect, set_values=False)
+                cleanup.callback(loaded[name].close)
+            wiring = wiring_as_loaded(config, loaded)
+            initial = _initial_values.admitted(config, loaded, sources_of(station, wiring, config.limits))
             rack = cls(station, wiring, config.limits, config.tuning, database=config.database)
-            rack._cleanup.enter_context(cleanup.pop_all())
+            cleanup.enter_context(rack._cleanup)
+            _initial_values.send(initial)
+            rack._cleanup = cleanup.pop_all()
+        if config.version == 1 and rack.version_1_volts != 1:
+            _log.warning(
+                "This station file is of version 1, when the HDAWG played every pulse at half its stated volts."
+                " It now plays them in full. Halve any amplitude that was found by hand, then write `version: 2`."
+            )
         return rack
-
-    def _component(self, role: str) -> Instrument:
-        name = getattr(self.wiring, role)
-        found = self.station.components.get(name)
-        if not isinstance(found, Instrument):
-            raise InputError(f"wiring.{role}: the station has no instrument named {name!r}.")
-        return found
 
     def _identities(self) -> dict[str, str]:
         # Addresses can be spelt in many ways, and a script's own station has none; serial numbers cannot.
-        answers = {role: instrument.get_idn() for role, instrument in self.instruments.items()}
+        found = {}
+        for role, instrument in self.instruments.items():
+            root = instrument.root_instrument
+            with speaking_to(role):
+                identity = root.get_idn() if isinstance(root, Instrument) else {}
+            if identity.get("serial"):
+                found[role] = f"{identity.get('model')} {identity['serial']}"
+        return found
+
+    @property
+    def version_1_volts(self) -> float:
+        """What this rack put out for each volt of a wave in a calibration or a run of format version 1."""
+        return 0.5 if isinstance(self.awg, HDAWGPlayer) and not self.simulated else 1.0
+
+    def setup(self) -> dict[str, Any]:
+        """What must stay the same for as long as one run goes on."""
+        cabling = {"qubit_channels", "readout_channels", "digitizer_channels", "reference"}
         return {
-            role: f"{idn.get('model')} {idn['serial']}" for role, idn in answers.items() if idn.get("serial")
+            "simulated": self.simulated,
+            "awg": type(self.instruments["awg"]).__name__,
+            "awg_volts": "peak",
+            "digitizer": self.digitizer.model,
+            "sources": list(self.sources),
+            **self.wiring.model_dump(mode="json", include=cabling),
         }
+
+    def set_trigger(self, level: float | None = None, marker_delay: float | None = None) -> None:
+        """Change the wiring's `trigger_level` (V) or `marker_delay` (s), from the next `prepare` on."""
+        given = {"trigger_level": level, "marker_delay": marker_delay}
+        wiring = self.wiring.changed({name: value for name, value in given.items() if value is not None})
+        self.awg.delay_marker(wiring.marker_delay)
+        self.wiring = self.digitizer.wiring = wiring
+        self._loaded = None
 
     def check(self, tuning: Tuning, waveforms: Waveforms) -> None:
         """Refuse anything past a limit. Nothing is sent."""
         for role, source in self.sources.items():
-            source.check(getattr(tuning, f"{role}_frequency"), getattr(tuning, f"{role}_power"))
+            source.check(*tone_of(role, tuning))
         self.limits.check_amplitudes(waveforms)
 
     def prepare(self, tuning: Tuning, waveforms: Waveforms, *, pump: bool = True) -> None:
-        """Load the AWG, still silent, then turn on the pump, the readout LO and the qubit LO."""
+        """Load the AWG, still silent, then turn on the pump, the readout's LOs and the qubit's."""
         self.check(tuning, waveforms)
+        if self._closing:
+            raise InstrumentError("The rack was closed, and turns nothing on again.")
         self.live = True
         with speaking_to("awg"):
             self._load(waveforms)
         with speaking_to("digitizer"):
             self.digitizer.configure(tuning.digitizer_range)
-        for role in reversed(SOURCES):
+        for role, source in reversed(self.sources.items()):
             with speaking_to(role):
                 if role == "pump" and not pump:
-                    self.sources[role].turn_off()
+                    source.turn_off()
                 else:
-                    self.sources[role].turn_on(
-                        getattr(tuning, f"{role}_frequency"), getattr(tuning, f"{role}_power")
-                    )
+                    source.turn_on(*tone_of(role, tuning))
 
     def _load(self, waveforms: Waveforms) -> None:
         attempts = 0
@@ -139,40 +214,50 @@ class Rack:
                 _log.warning("awg: %s; trying again.", error)
 
     def verify(self) -> None:
-        """Raise if a source has stopped answering, was changed or is unlocked."""
+        """Raise if an instrument has stopped answering or is unlocked, or was changed by hand."""
         for role, source in self.sources.items():
             with speaking_to(role):
                 source.verify()
+        if self._loaded is not None:
+            with speaking_to("awg"):
+                self.awg.verify()
+
+    def locks(self) -> dict[str, Lock]:
+        """By role, whether each instrument is on the lab's 10 MHz. The AWG and the card know after `prepare`."""
+        found = {}
+        for role, part in {"awg": self.awg, "digitizer": self.digitizer, **self.sources}.items():
+            try:
+                found[role] = part.lock()  # type: ignore[attr-defined]
+            except Exception as error:  # A driver may raise anything, and the others must still be asked.
+                found[role] = Lock(None, f"{role} could not be asked: {error}")
+        return found
 
     def outputs_off(self) -> None:
-        """The AWG, the qubit LO, the readout LO, then the pump. One that fails or hangs stops none of the others."""
-        problems: dict[str, str] = {}
-        self._loaded = None  # Someone else may use the AWG before the next job.
-
-        def attempt(role: str, action: Callable[[], None]) -> None:
-            try:
-                action()
-                problems.pop(role)
-            except Exception as error:
-                problems[role] = str(error)
-
+        """The AWG, the qubit LO, the readout's LOs, then the pump. One that fails or hangs stops no other."""
+        self._loaded = None  # Someone else may use the AWG and the card before the next job.
+        self.digitizer.forget()
         ramp = (self.limits.pump_power - self.limits.pump_ramp_from) / self.limits.pump_ramp_step
-        for role, action in {
-            "awg": self.awg.stop,
-            **{r: s.turn_off for r, s in self.sources.items()},
-        }.items():
-            problems[role] = "no answer"
-            worker = threading.Thread(target=attempt, args=(role, action), daemon=True)
-            try:
-                worker.start()
-            except RuntimeError:  # No thread can start while the interpreter shuts down.
-                attempt(role, action)
-                continue
-            _outlast(worker, OFF_PATIENCE + (role == "pump") * ramp * (self.limits.pump_ramp_dwell + 0.1))
-        self.live = bool(problems)
-        if problems:
-            details = "; ".join(f"{role} ({problem})" for role, problem in dict(problems).items())
-            raise InstrumentError(f"Turn off by hand what did not confirm it: {details}. All else is off.")
+        attempts = Attempts()
+        attempts.make({"awg": self.awg.stop}, OFF_PATIENCE)
+        for role, source in self.sources.items():
+            patience = OFF_PATIENCE + (role == "pump") * max(ramp, 0) * (self.limits.pump_ramp_dwell + 0.1)
+            attempts.make({role: source.turn_off}, patience)
+        self.live = bool(attempts.problems)
+        if complaint := attempts.complaint():
+            raise InstrumentError(complaint)
+
+    def emergency_stop(self) -> None:
+        """From any thread, within 4.5 s, as when Windows closes the console: abort the card, and all off for good."""
+        self._closing, began, attempts = True, time.monotonic(), Attempts()
+        for source in self.sources.values():
+            source.stay_off(by=began + 2.5)
+        attempts.make({"digitizer": self.digitizer.abort}, 0)
+        attempts.make({"awg": self.awg.halt} if self.live else {}, 0.5)
+        attempts.make({role: source.turn_off for role, source in self.sources.items() if self.live}, 0)
+        while attempts.busy and time.monotonic() < began + 4.4:
+            time.sleep(0.01)
+        if complaint := attempts.complaint():
+            _log.error("%s", complaint)
 
     @contextmanager
     def driving(self) -> Iterator[None]:
@@ -180,7 +265,7 @@ class Rack:
         if not self._busy.acquire(blocking=False):
             raise InstrumentError("The rack is busy with another run or calibration.")
         try:
-            with _signals_as_exit():
+            with signals_as_exit():
                 yield
         except BaseException:
             self._off_or_log()  # The first error is the one that names the cause.
@@ -207,12 +292,14 @@ class Rack:
         instruments = {
             name: component.snapshot(update=False) for name, component in self.station.components.items()
         }
-        return {"instruments": instruments, "wiring": self.wiring.to_dict(), "limits": self.limits.to_dict()}
+        settings = {"wiring": self.wiring.to_dict(), "limits": self.limits.to_dict()}
+        return {"instruments": instruments, "awg": self.awg.snapshot(), **settings}
 
     def close(self) -> None:
         """Turn off what this program turned on, and let go of the instruments."""
         self._off_or_log()
-        self.live = False
+        self.live, self._closing = False, True
+        Attempts().make({"digitizer": self.digitizer.abort}, OFF_PATIENCE)
         self._cleanup.close()
 
     def __enter__(self) -> Self:
@@ -220,27 +307,6 @@ class Rack:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-@contextmanager
-def _signals_as_exit() -> Iterator[None]:
-    """Left to its default, a request to terminate would end the process with the drive still on."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
-    with ExitStack() as restoring:
-        for number in numbers if threading.current_thread() is threading.main_thread() else []:
-            if signal.getsignal(number) == signal.SIG_DFL:
-                signal.signal(number, lambda received, _: sys.exit(128 + received))
-                restoring.callback(signal.signal, number, signal.SIG_DFL)
-        yield
-
-
-def _outlast(worker: threading.Thread, seconds: float) -> None:
-    """Wait for `worker`. A second Ctrl-C must not cut short the turning off that the first began."""
-    while True:
-        try:
-            return worker.join(seconds)
-        except KeyboardInterrupt:
-            continue
 
 
 @contextmanager

@@ -1,15 +1,24 @@
 """SeqC and the command table for one HDAWG core. Only numbers enter the source, never a user's text."""
 
-from typing import Any
+from typing import Any, Literal
 
 from blochscope.base import InputError
 from blochscope.sequences._waveforms import Track
 
 MAX_TABLE_ENTRIES = 1024
+DIVIDER = 1
+"""The sample clock is divided by 2 to this power. Each instruction says so, and none relies on the default."""
+Start = Literal["at once", "wait", "send"]
+"""A core that the device itself synchronises starts at once. Otherwise one sends an edge, and both wait for it."""
+_STARTS: dict[Start, list[str]] = {
+    "at once": [],
+    "wait": ["waitDigTrigger(1);"],
+    "send": ["setTrigger(2);", "waitDigTrigger(1);", "setTrigger(0);"],
+}
 
 
-def sequencer_program(track: Track, period: int, *, leads: bool) -> tuple[str, dict[str, Any]]:
-    """A core that `leads` has a marker, and sends the start for which both cores wait."""
+def sequencer_program(track: Track, period: int, start: Start, *, marker: bool) -> tuple[str, dict[str, Any]]:
+    """The source and the table that play `track` for ever, with a `marker` in the waves of I if asked."""
     if len(track.waves) > MAX_TABLE_ENTRIES:
         raise InputError(
             f"The sequence has {len(track.waves)} different waves; an HDAWG core holds {MAX_TABLE_ENTRIES}."
@@ -17,18 +26,23 @@ def sequencer_program(track: Track, period: int, *, leads: bool) -> tuple[str, d
     lines = []
     for index, wave in enumerate(track.waves):
         length = wave.shape[1]
-        i = f"placeholder({length}, true, false)" if leads else f"placeholder({length})"
-        lines.append(f"assignWaveIndex(1, {i}, 2, placeholder({length}), {index});")
-    lines += ["setTrigger(2);", "waitDigTrigger(1);", "setTrigger(0);"] if leads else ["waitDigTrigger(1);"]
-    lines.append("while (true) {")
+        lines += [
+            f"wave i{index} = placeholder({length}{', true, false' if marker else ''});",
+            f"wave q{index} = placeholder({length});",
+            f"assignWaveIndex(1, i{index}, 2, q{index}, {index});",
+        ]
+    lines += [*_STARTS[start], "while (true) {"]
     for shot in track.shots:
         now = 0
-        for start, index in shot:
-            if start > now:
-                lines.append(f"playZero({start - now});")
+        for begin, index in shot:
+            if begin > now:
+                lines.append(f"playZero({begin - now}, {DIVIDER});")
             lines.append(f"executeTableEntry({index});")
-            now = start + track.waves[index].shape[1]
-        lines.append(f"playZero({period - now});")
+            now = begin + track.waves[index].shape[1]
+        lines.append(f"playZero({period - now}, {DIVIDER});")
     lines.append("}")
-    entries = [{"index": index, "waveform": {"index": index}} for index in range(len(track.waves))]
+    entries = [
+        {"index": index, "waveform": {"index": index, "samplingRateDivider": DIVIDER}}
+        for index in range(len(track.waves))
+    ]
     return "\n".join(lines) + "\n", {"header": {"version": "1.2.0"}, "table": entries}

@@ -5,51 +5,69 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-from pyvisa import Error as VisaError
-from qcodes.instrument import Instrument, VisaInstrument
+from qcodes.instrument import InstrumentBase
 from qcodes.parameters import ParameterBase
 
 from blochscope.base import InputError, InstrumentError
 from blochscope.base._units import format_quantity
-from blochscope.drivers._config import Limits, Wiring
+from blochscope.drivers._config import Limits
+from blochscope.drivers._limited import Limited, conversion
+from blochscope.drivers._link import Link, Result
+from blochscope.drivers._reference import Lock, UnlockedError
+from blochscope.drivers._source_state import is_on, lock_of, require_plain_tone
+from blochscope.drivers._wiring import Wiring
+from blochscope.sequences import Tuning
 
-Result = TypeVar("Result")
-RECONNECTIONS = 3
+__all__ = ["Source", "UnlockedError", "tone_of"]
+
 _OUTPUT_NAMES = (
     "rf_output",
     "status",
     "output",
+    "output_rf",
     "output_enabled",
     "output_state",
     "rf_state",
     "enable",
     "state",
 )
-_KEYSIGHT_LOCK_QUERY = "STAT:QUES:FREQ:COND?"
+_POWER_TOLERANCE = 0.06
 _log = logging.getLogger("blochscope")
 
 
-class UnlockedError(InstrumentError):
-    """A source reports that it has lost its reference."""
+def tone_of(role: str, tuning: Tuning) -> tuple[float, float]:
+    """The frequency and power that a tuning asks of one source."""
+    frequency = (
+        tuning.receiver_frequency if role == "downconversion_lo" else getattr(tuning, f"{role}_frequency")
+    )
+    return frequency, getattr(tuning, f"{role}_power")
 
 
 class Source:
-    """An LO or the pump."""
+    """An LO or the pump: an instrument, or one channel of it. Making one changes nothing."""
 
-    def __init__(self, role: str, instrument: Instrument, wiring: Wiring, limits: Limits) -> None:
-        self.role, self.instrument, self._limits = role, instrument, limits
-        self._frequency, self._power = self._parameter("frequency"), self._parameter("power")
-        self._output = self._parameter(
+    def __init__(
+        self, role: str, instrument: InstrumentBase, wiring: Wiring, limits: Limits, link: Link | None = None
+    ) -> None:
+        self.role, self.instrument, self._wiring, self._limits = role, instrument, wiring, limits
+        self._link = link or Link(instrument.root_instrument)
+        self.frequency, self.power = (
+            Limited(role, name, self._parameter(name), limits) for name in ("frequency", "power")
+        )
+        self.switch = self._parameter(
             *([wiring.output_parameters[role]] if role in wiring.output_parameters else _OUTPUT_NAMES)
         )
-        is_keysight = any(kind.__name__ == "KeysightN51x1" for kind in type(instrument).__mro__)
-        self._lock_query = wiring.lock_queries.get(role, _KEYSIGHT_LOCK_QUERY if is_keysight else "")
+        if conversion(self.switch) != (1, 0):
+            raise InputError(
+                f"wiring.{role}: its switch {self.switch.name} cannot have a scale or an offset."
+            )
         # The pump is tuned over a wide gain curve, and its source may round to 10 kHz; an LO must be exact.
         self._frequency_tolerance = 1e4 if role == "pump" else 1.0
         self._wanted: tuple[float, float] | None = None
         self._talking = threading.RLock()
+        self._off_by = math.inf
         self.last_read: dict[str, Any] = {}
         """The latest frequency, power and output that the instrument reported."""
 
@@ -57,144 +75,185 @@ class Source:
         for name in names:
             if name in self.instrument.parameters:
                 return self.instrument.parameters[name]
+        channels = [f"{self.instrument.name}.{name}" for name in self.instrument.submodules]
         raise InputError(
             f"wiring.{self.role}: {type(self.instrument).__name__} has no parameter {' or '.join(names[:3])}."
             " A source needs `frequency`, `power` and an output switch, which wiring.output_parameters can name."
+            + (f" Or name one of its channels, such as {channels[0]}." if channels else "")
         )
 
     def check(self, frequency: float, power: float) -> None:
         """Refuse what the station's limits or the instrument's own range forbid."""
-        low, high = getattr(self._limits, f"{self.role}_frequency")
-        if not low <= frequency <= high:
-            span = " to ".join(format_quantity(edge, "Hz") for edge in (low, high))
-            raise InputError(
-                f"{self.role}_frequency: {format_quantity(frequency, 'Hz')} is outside the station's limits of {span}."
-            )
-        if not power <= (limit := getattr(self._limits, f"{self.role}_power")):
-            raise InputError(
-                f"{self.role}_power: {power:g} dBm is above the station's limit of {limit:g} dBm."
-            )
-        for parameter, value in ((self._frequency, frequency), (self._power, power)):
+        for limited, value in ((self.frequency, frequency), (self.power, power)):
+            limited.check(value)
             try:
-                parameter.validate(value)
+                limited.parameter.validate(value)
             except ValueError as error:
-                raise InputError(f"{self.role}_{parameter.name}: {error.args[0]}") from None
+                raise InputError(f"{limited.name}: {error.args[0]}") from None
 
     def turn_on(self, frequency: float, power: float) -> None:
-        """Set and read back both values before the output goes on. The pump ramps."""
+        """Set and read back each value before the output goes on. The pump ramps."""
         self.check(frequency, power)
         with self._talking:
-            if self._wanted == (frequency, power):
+            before, tone = self._wanted, (frequency, power)
+            if before == tone:
                 return
             self._wanted = None
-            was_on = self._is_on()
-            if self.role == "pump" and not was_on:
-                self._set(self._power, min(self._limits.pump_ramp_from, power), 0.06)
-            self._set(self._frequency, frequency, self._frequency_tolerance)
+            if before is None:
+                self._require_fit()
+                self.come_within_limits()
+            if self.role == "pump" and not self._is_on():
+                self._set(self.power, self._ramp_foot(power))
+            if self._get(self.frequency) != frequency:  # Even the same one would make the phase jump.
+                self._set(self.frequency, frequency)
             if self.role == "pump":
                 self._switch(True)
                 self._ramp(power)
             else:
-                self._set(self._power, power, 0.06)
+                self._set(self.power, power)
                 self._switch(True)
-            self._wanted = (frequency, power)
+            self._wanted = tone
 
     def turn_off(self) -> None:
         """The output goes off even if the pump's ramp fails."""
         with self._talking:
             self._wanted = None
             try:
-                if self.role == "pump" and self._is_on():
-                    self._ramp(min(self._limits.pump_ramp_from, self._get(self._power)))
+                if self.role == "pump":
+                    self._ramp_down()
             finally:
                 self._switch(False)
+
+    def stay_off(self, by: float) -> None:
+        """From any thread: refuse to go on again, and end any ramp down by this `time.monotonic`."""
+        self._off_by = by
+
+    def come_within_limits(self) -> None:
+        """Turn the output off if someone has left it on past a limit."""
+        with self._talking:
+            if excess := self.excess():
+                _log.warning("%s It is turned off.", excess)
+                self.turn_off()
+
+    def excess(self) -> str | None:
+        """What is wrong, if the output is on and past a limit."""
+        state = self.read()
+        try:
+            for limited in (self.frequency, self.power) if state["output"] else ():
+                limited.check(state[limited.quantity])
+        except InputError as error:
+            return f"The {self.role} was found on, past a limit. {error}"
+        return None
 
     def read(self) -> dict[str, Any]:
         """Frequency, power and output as the instrument reports them now."""
         with self._talking:
-            self._get(self._frequency)
-            self._get(self._power)
+            self._get(self.frequency)
+            self._get(self.power)
             self._is_on()
             return dict(self.last_read)
+
+    def lock(self) -> Lock:
+        """Whether the source is on the lab's reference."""
+        return self._exchange(lambda: lock_of(self.role, self.instrument, self._wiring))
+
+    def require_plain_tone(self) -> None:
+        """Raise if a modulator or an offset makes the output other than what is set."""
+        self._exchange(lambda: require_plain_tone(self.role, self.instrument, self._wiring))
 
     def verify(self) -> None:
         """Raise unless a source that was turned on is still as it was set, and locked."""
         with self._talking:
-            if self._wanted is None:
+            if (wanted := self._wanted) is None:
                 return
-            state, (frequency, power) = self.read(), self._wanted
-            moved = (
-                abs(state["frequency"] - frequency) > self._frequency_tolerance
-                or abs(state["power"] - power) > 0.06
+            state = self.read()
+            changed = not state["output"] or not (
+                self._agrees(self.frequency, state["frequency"], wanted[0])
+                and self._agrees(self.power, state["power"], wanted[1])
             )
-            if moved or not state["output"]:
+            if changed:
                 raise InstrumentError(
                     f"{self.role} was changed during the run: it is {'on' if state['output'] else 'off'} at"
                     f" {format_quantity(state['frequency'], 'Hz')} and {state['power']:g} dBm."
                 )
-            if self._lock_query and self._persist(lambda: float(self.instrument.ask(self._lock_query))):
-                raise UnlockedError(f"{self.role} is unlocked; check its 10 MHz reference")
+            self._require_fit()
 
-    def _ramp(self, target: float) -> None:
-        start = self._get(self._power)
-        steps = math.ceil(abs(target - start) / self._limits.pump_ramp_step - 1e-9)
-        for step in range(1, steps + 1):
-            self._set(self._power, start + (target - start) * step / steps, 0.06)
-            time.sleep(self._limits.pump_ramp_dwell)
+    def _require_fit(self) -> None:
+        self.require_plain_tone()
+        self.lock().require()
 
-    def _get(self, parameter: ParameterBase) -> float:
-        value = self.last_read[parameter.name] = float(self._persist(parameter.get))
+    def _ramp_foot(self, power: float) -> float:
+        """Where the pump is switched, on its way to or from `power`."""
+        foot = min(self._limits.pump_ramp_from, self.power.at_instrument(power))
+        return self.power.from_instrument(foot)
+
+    def _ramp_down(self) -> None:
+        try:
+            if self._is_on():
+                self._ramp(self._ramp_foot(self._get(self.power)), leaving=True)
+        except (KeyError, ValueError):  # A reply that a script's own interrupted query left; it is gone now.
+            if self._is_on():
+                self._ramp(self._ramp_foot(self._get(self.power)), leaving=True)
+
+    def _ramp(self, target: float, *, leaving: bool = False) -> None:
+        """In steps of the instrument's own dB. A level past the limit is never sent, even on the way down."""
+        start, end = (self.power.at_instrument(value) for value in (self._get(self.power), target))
+        steps = math.ceil(abs(end - start) / self._limits.pump_ramp_step - 1e-9)
+        levels = [start + (end - start) * step / steps for step in range(1, steps + 1)]
+        levels = [level for level in levels if self.power.allows(level)]
+        while levels:
+            if not leaving:
+                self._require_leave()
+            began = time.monotonic()
+            self._set(self.power, self.power.from_instrument(levels.pop(0)))
+            took, left = time.monotonic() - began, self._off_by - time.monotonic()
+            if left <= 0:
+                break
+            if took * len(levels) > left:  # Too slow to end in time: take fewer, larger steps.
+                levels = levels[:: -math.ceil(took * len(levels) / left)][::-1]
+            else:
+                time.sleep(max(min(self._limits.pump_ramp_dwell, left / (len(levels) + 1) - took), 0))
+
+    def _require_leave(self) -> None:
+        if self._off_by < math.inf:
+            raise InstrumentError(f"{self.role} stays off, since the program is closing.")
+
+    def _get(self, limited: Limited) -> float:
+        value = self.last_read[limited.quantity] = float(self._exchange(limited.parameter.get))
         return value
 
-    def _set(self, parameter: ParameterBase, value: float, tolerance: float) -> None:
-        self._persist(lambda: parameter.set(value))
-        if abs((found := self._get(parameter)) - value) > tolerance:
+    def _agrees(self, limited: Limited, found: float, value: float) -> bool:
+        tolerance = _POWER_TOLERANCE if limited is self.power else self._frequency_tolerance
+        return abs(limited.at_instrument(found) - limited.at_instrument(value)) <= tolerance
+
+    def _set(self, limited: Limited, value: float) -> None:
+        limited.check(value)
+        self._exchange(lambda: limited.set(value, stepping=self._off_by == math.inf))
+        if not self._agrees(limited, found := self._get(limited), value):
             raise InstrumentError(
-                f"{self.role}: {parameter.name} was set to {value:.12g} but reads back {found:.12g}."
+                f"{self.role}: {limited.quantity} was set to {value:.12g} but reads back {found:.12g}."
             )
 
     def _is_on(self) -> bool:
-        on = self.last_read["output"] = str(self._persist(self._output.get)).strip().lower() in (
-            "true",
-            "on",
-            "1",
-            "1.0",
-        )
+        on = self.last_read["output"] = is_on(self._exchange(self.switch.get))
         return on
 
     def _switch(self, on: bool) -> None:
+        if on:
+            self._require_leave()
         spellings = (True, "on", "ON", "On", 1) if on else (False, "off", "OFF", "Off", 0)
-        self._persist(lambda: self._output.set(next(filter(self._accepts, spellings), on)))
+        word = next((word for word in spellings if _accepts(self.switch, word)), on)
+        self._exchange(lambda: self.switch.set(word))
         if self._is_on() != on:
             raise InstrumentError(f"{self.role}: the output did not go {'on' if on else 'off'}.")
 
-    def _accepts(self, value: object) -> bool:
-        try:
-            self._output.validate(value)
-        except (TypeError, ValueError):
-            return False
-        return True
+    def _exchange(self, action: Callable[[], Result]) -> Result:
+        return self._link.exchange(self.role, action)
 
-    def _persist(self, action: Callable[[], Result]) -> Result:
-        """Every command here can be repeated safely, so a dropped connection is reopened and it is sent again."""
-        for attempt in range(RECONNECTIONS + 1):
-            try:
-                if attempt:
-                    self._reopen()
-                return action()
-            except (VisaError, OSError) as error:
-                cause = error.args[0] if error.args else error
-                if attempt < RECONNECTIONS:
-                    _log.warning("%s did not answer (%s); reconnecting.", self.role, cause)
-                    time.sleep(0.05 * 2**attempt)
-        raise InstrumentError(
-            f"{self.role} does not answer after {RECONNECTIONS} reconnections ({cause}). Check its cable."
-        )
 
-    def _reopen(self) -> None:
-        if isinstance(self.instrument, VisaInstrument):
-            handle = self.instrument.visa_handle
-            handle.close()
-            handle.open()
-            handle.read_termination = handle.read_termination  # The new session knows nothing of it yet.
-            self.instrument.timeout(self.instrument.timeout.cache.get(get_if_invalid=False))
+def _accepts(parameter: ParameterBase, value: object) -> bool:
+    try:
+        parameter.validate(value)
+    except (TypeError, ValueError):
+        return False
+    return True

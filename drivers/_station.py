@@ -1,19 +1,22 @@
 """From a station file's entries to live QCoDeS instruments."""
 
-import contextlib
 import importlib
 import io
 import json
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, redirect_stdout
+from functools import partial
 from itertools import count
 from typing import Any
 
-from qcodes.instrument import Instrument
+from qcodes.instrument import Instrument, InstrumentBase
 from qcodes.station import Station
 
 from blochscope.base import BlochscopeError, InputError, InstrumentError
-from blochscope.drivers._config import ROLES, StationConfig
+from blochscope.base._settings import suggestion
+from blochscope.drivers._config import StationConfig
+from blochscope.drivers._wiring import Wiring
 
 Connect = Callable[[str, type[Instrument]], Mapping[str, Any]]
 """Given a role and its driver's class, the arguments that replace the driver's connection."""
@@ -31,7 +34,8 @@ def driver_class(config: StationConfig, name: str) -> type[Instrument]:
             raise ValueError("it names a private module")
         found = getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(f"instruments.{name}.type: cannot load {path!r}: {error}") from error
+        cause = error if module else f"write its module too, as in `type: package.module.{path}`"
+        raise InputError(f"instruments.{name}.type: cannot load {path!r}: {cause}") from error
     if not (isinstance(found, type) and issubclass(found, Instrument)):
         raise InputError(f"instruments.{name}.type: {path!r} is not a QCoDeS instrument.")
     return found
@@ -42,7 +46,7 @@ def identities(config: StationConfig) -> dict[str, str]:
     if config.simulated:
         return {"simulated rack": f"simulated {config.simulated.name}"} if config.simulated.name else {}
     found = {}
-    for role in ROLES:
+    for role in config.wiring.roles:
         entry = config.instruments[config.instrument_name(role)]
         init = entry.init or {}
         place = [init.get(key, 1) for key in ("serial", "chassis", "slot", "system_id", "board_id")]
@@ -64,17 +68,17 @@ def load_instrument(
     # QCoDeS names are global, and several simulated racks may be open at once.
     candidates = (f"{name}_{number}" if number > 1 else name for number in count(1))
     unique = next(candidate for candidate in candidates if not Instrument.exist(candidate))
-    role = next((role for role in ROLES if config.instrument_name(role) == name), "")
+    role = next(iter(config.roles_of(name)), "")
     station.load_config(json.dumps({"instruments": {name: entry}}, default=str))
     try:
-        with contextlib.redirect_stdout(io.StringIO()):  # Drivers print a greeting.
+        with redirect_stdout(io.StringIO()):  # Drivers print a greeting.
             extra = connect(role, kind) if connect else {}
             return station.load_instrument(name, update_snapshot=False, name=unique, **extra)
-    except BlochscopeError:
-        raise
-    except Exception as error:  # A driver may raise anything.
+    except BaseException as error:  # A driver may raise anything.
         if Instrument.exist(unique):
             Instrument.find_instrument(unique).close()
+        if isinstance(error, BlochscopeError) or not isinstance(error, Exception):
+            raise
         where = f" at {entry['address']}" if "address" in entry else ""
         raise InstrumentError(f"{name} ({kind.__name__}{where}) did not answer: {error}") from error
 
@@ -84,3 +88,58 @@ def empty_station() -> Station:
     station = Station(default=False, use_monitor=False)
     station.load_config_files = lambda *_: None  # type: ignore[method-assign]
     return station
+
+
+class _OnDemand(dict[str, Any]):
+    """A station's components, with more that are connected only when a script asks for them by name."""
+
+    def __init__(self, loaders: Mapping[str, Callable[[], Instrument]]) -> None:
+        super().__init__()
+        self._loaders = loaders
+
+    def __missing__(self, name: str) -> Instrument:
+        instrument = self._loaders[name]()
+        return self.setdefault(name, self.pop(instrument.name))
+
+
+def station_with_spares(config: StationConfig, connect: Connect | None, cleanup: ExitStack) -> Station:
+    """Instruments without a role are left alone, since a driver may reset its instrument as it connects."""
+
+    def load(name: str) -> Instrument:
+        instrument = load_instrument(station, config, name, connect)
+        cleanup.callback(instrument.close)
+        return instrument
+
+    station = empty_station()
+    station.components = _OnDemand(
+        {name: partial(load, name) for name in config.instruments if not config.roles_of(name)}
+    )
+    return station
+
+
+def wiring_as_loaded(config: StationConfig, instruments: Mapping[str, Instrument]) -> Wiring:
+    """The wiring, under the names that the entries were given as they were built."""
+    names = {
+        role: f"{instrument.name}.{channel}" if channel else instrument.name
+        for name, instrument in instruments.items()
+        for role, channel in config.roles_of(name).items()
+    }
+    return config.wiring.changed(names)
+
+
+def component(station: Station, wiring: Wiring, role: str) -> InstrumentBase:
+    """The instrument of a role, or the channel of it that the wiring names."""
+    name, channel = wiring.place(role, station.components)
+    found: Any = station.components.get(name)
+    if not isinstance(found, InstrumentBase):
+        hint = " Without a pumped amplifier, give the wiring `pump=None`." if role == "pump" else ""
+        raise InputError(f"wiring.{role}: the station has no instrument named {name!r}.{hint}")
+    for level in channel.split(".") if channel else ():
+        parts = {
+            key.lower(): part for key, part in found.submodules.items() if isinstance(part, InstrumentBase)
+        }
+        if level.lower() not in parts:
+            known = suggestion(level, found.submodules) if parts else "it has none"
+            raise InputError(f"wiring.{role}: {name} has no channel {level!r}; {known}")
+        found = parts[level.lower()]
+    return found

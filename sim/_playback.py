@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+MARKER_VOLTS = 1.65
+"""A marker's high level: 3.3 V behind 50 Ω, into 50 Ω."""
+
 
 @dataclass(eq=False)
 class Channel:
@@ -23,6 +26,17 @@ class Channel:
             self.starts.append(self.length)
             self.waves.append(volts[: len(volts) - np.argmax(volts[::-1] != 0)])
         self.length += len(volts)
+
+    def delayed(self, samples: int) -> "Channel":
+        """The same cycle, begun so much later."""
+        if not self.length or not samples % self.length:
+            return self
+        pieces = []
+        for start, wave in zip(self.starts, self.waves, strict=True):
+            at = (start + samples) % self.length
+            pieces += [(at, wave[: self.length - at]), (0, wave[self.length - at :])]
+        pieces = sorted((piece for piece in pieces if len(piece[1])), key=lambda piece: piece[0])
+        return Channel(self.offset, [at for at, _ in pieces], [wave for _, wave in pieces], self.length)
 
     def last_sound(self, start: int, end: int) -> int:
         """Samples from `start` until all that begins before `end` is over."""
@@ -47,6 +61,12 @@ class Playback:
     triggers: list[int]
     """The samples at which the digitizer's trigger rises."""
     length: int
+    marker_delay: float = 0.0
+    """How much later than its sample the marker's edge comes, in ns."""
+    marker_length: int = 32
+    """In ns."""
+    on_reference: bool = True
+    """Whether the AWG's clock is locked to the lab's 10 MHz."""
 
     def __post_init__(self) -> None:
         if any(channel.length not in (0, self.length) for channel in self.channels.values()):

@@ -14,10 +14,15 @@ from blochscope.sim import _fake_sd1
 from blochscope.sim._device import Device, random_device
 from blochscope.sim._fake_alazar import MODELS, fake_api
 from blochscope.sim._fake_labone import FakeLabOne, fake_serial
-from blochscope.sim._fake_scpi import FakeSource
+from blochscope.sim._fake_scpi import FakeHolzworth, FakeSource
 from blochscope.sim._fridge import Fridge
 
-_IDENTITIES = {"KeysightN5183B": "Agilent Technologies,N5183B", "HittiteHMCT2100": "Hittite,HMC-T2100"}
+_IDENTITIES = {
+    "KeysightN5183B": "Agilent Technologies,N5183B",
+    "HittiteHMCT2100": "Hittite,HMC-T2100",
+    "HS900": "Holzworth,HS9004B",
+    "HS9008B": "Holzworth,HS9004B",
+}
 
 
 class SimulatedRack(Rack):
@@ -48,23 +53,32 @@ class FakeConnections:
         drawn = Device() if simulation.device_seed is None else random_device(simulation.device_seed)
         device = drawn.changed(flattened(simulation.device))
         self.fridge = Fridge(device, config.wiring, simulation.seed, real_time=simulation.real_time)
-        self._trigger_channel = config.wiring.readout_channels[0]
+        self._config, self._simulation = config, simulation
         if any(entry.type.endswith("M3202A") for entry in config.instruments.values()):
             _fake_sd1.install()
 
     def __call__(self, role: str, kind: type[Instrument]) -> Mapping[str, Any]:
-        names = [base.__name__ for base in kind.__mro__]
+        names, simulation = [base.__name__ for base in kind.__mro__], self._simulation
         if role == "awg" and issubclass(kind, HDAWG):
             serial = fake_serial()
-            return {"serial": serial, "connection": FakeLabOne(self.fridge, serial, self._trigger_channel)}
+            return {"serial": serial, "connection": self._labone(serial)}
         if role == "awg" and "M3202A" in names:
-            return {"chassis": _fake_sd1.plug_in(self.fridge)}
+            return {"chassis": _fake_sd1.plug_in(self.fridge, used=simulation.earlier_use != "none")}
         for model in MODELS:
             if role == "digitizer" and f"AlazarTech{model}" in names:
-                return {"api": fake_api(self.fridge, model)}
+                return {"api": fake_api(self.fridge, model, simulation.firmware)}
         if role in self.fridge.sources and issubclass(kind, VisaInstrument):
             identity = _IDENTITIES.get(kind.__name__, f"Simulated,{kind.__name__}")
-            return {"visalib": FakeSource.wired_to(self.fridge, role, identity)}
+            roles = self._config.roles_of(self._config.instrument_name(role))
+            fake = FakeHolzworth if identity.startswith("Holzworth") else FakeSource
+            channels = {channel.upper(): role for role, channel in roles.items()}
+            return {"visalib": fake.wired_to(self.fridge, channels, identity)}
         raise InputError(
             f"The simulator has no {kind.__name__} to serve as {role or 'an instrument without a role'}."
         )
+
+    def _labone(self, serial: str) -> FakeLabOne:
+        wiring, simulation = self._config.wiring, self._simulation
+        ours = {(channel - 1) // 2 for channel in (*wiring.qubit_channels, *wiring.readout_channels)}
+        used = {"none": set(), "own-channels": ours, "all-channels": {0, 1, 2, 3}}[simulation.earlier_use]
+        return FakeLabOne(self.fridge, serial, wiring.readout_channels[0], simulation.firmware, used)

@@ -1,19 +1,27 @@
-"""Plays the part of SeqC that blochscope writes, from the source that the compiler embeds in its ELF."""
+"""One HDAWG core. It plays the part of SeqC that blochscope writes, from the source that its ELF embeds."""
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from blochscope.sim._playback import Channel
-
-_WAVE = re.compile(
-    r"assignWaveIndex\(1, placeholder\((\d+)(, true, false)?\), 2, placeholder\(\1\), (\d+)\);"
-)
-_PLAY = re.compile(r"(playZero|executeTableEntry)\((\d+)\);")
+_PLACEHOLDER = r"placeholder\((\d+)(, true, false)?\)"
+_NAMED = re.compile(rf"wave (\w+) = {_PLACEHOLDER};")
+_ASSIGNED = re.compile(r"assignWaveIndex\(1, (\w+|\w+\(.*?\)), 2, (?:\w+|\w+\(.*?\)), (\d+)\);")
+_PLAY = re.compile(r"(playZero|executeTableEntry)\((\d+)(?:, (\d+))?\);")
 _OTHER = ("waitDigTrigger(1);", "setTrigger(2);", "setTrigger(0);", "while (true) {", "}")
+
+
+class Played(NamedTuple):
+    """What one instruction plays."""
+
+    length: int
+    divider: int | None
+    """None where the program leaves it to the device."""
+    index: int | None
+    """Of its wave; None for silence."""
 
 
 class Core:
@@ -22,43 +30,35 @@ class Core:
     def __init__(self, source: str = "") -> None:
         self.waves: dict[int, NDArray[np.uint16]] = {}
         self.table: list[dict[str, Any]] = []
-        self.sends_start = "setTrigger(2);" in source
-        self._declared: dict[int, tuple[int, int]] = {}
-        self._loop: list[tuple[str, int]] = []
+        self.sends_start, self.waits = "setTrigger(2);" in source, "waitDigTrigger(1);" in source
+        self.repeats = "while (true) {" in source
+        self.shapes: dict[int, tuple[int, int]] = {}
+        """Of each declared wave: (sample, channel 1/channel 2/markers)."""
+        self._loop: list[tuple[str, int, int | None]] = []
+        names = {}
         for line in source.strip("\x00\n").splitlines():
-            if wave := _WAVE.fullmatch(line):
-                self._declared[int(wave[3])] = (int(wave[1]), 3 if wave[2] else 2)
+            if named := _NAMED.fullmatch(line):
+                names[named[1]] = line
+            elif assigned := _ASSIGNED.fullmatch(line):
+                wave = re.search(_PLACEHOLDER, names.get(assigned[1], assigned[1]))
+                assert wave is not None
+                self.shapes[int(assigned[2])] = (int(wave[1]), 3 if wave[2] else 2)
             elif play := _PLAY.fullmatch(line):
-                self._loop.append((play[1], int(play[2])))
+                self._loop.append((play[1], int(play[2]), int(play[3]) if play[3] else None))
             elif line not in _OTHER:
                 raise RuntimeError(f"the simulated HDAWG cannot play {line!r}")
 
-    def _played(self) -> Iterator[int | NDArray[np.int16]]:
-        """A count of zeros, or a wave as (sample, channel 1/channel 2/markers). One never sent is silent."""
-        entries = {entry["index"]: entry["waveform"]["index"] for entry in self.table}
-        for command, argument in self._loop:
+    def played(self) -> Iterator[Played]:
+        """One pass of the program. A wave that was never sent is silent."""
+        entries = {entry["index"]: entry["waveform"] for entry in self.table}
+        for command, argument, divider in self._loop:
             if command == "playZero":
-                yield argument
-            else:
-                index = entries[argument]
-                shape = self._declared[index]
-                yield self.waves[index].view(np.int16).reshape(shape) if index in self.waves else shape[0]
+                yield Played(argument, divider, None)
+            elif entry := entries.get(argument):
+                index = entry["index"]
+                sent = index if index in self.waves else None
+                yield Played(self.shapes[index][0], entry.get("samplingRateDivider"), sent)
 
-    def channel(self, which: int, full_scale: float, offset: float) -> Channel:
-        """One of the core's two outputs."""
-        channel = Channel(offset)
-        for item in self._played():
-            if isinstance(item, int):
-                channel.length += item
-            else:
-                channel.append(item[:, which] * np.float32(full_scale / 32767))
-        return channel
-
-    def marker_edges(self, bit: int) -> tuple[list[int], int]:
-        """Where a marker bit rises, and the length of the cycle."""
-        edges, now = [], 0
-        for item in self._played():
-            if not isinstance(item, int) and item.shape[1] == 3 and bit >= 0:
-                edges += (now + np.flatnonzero(np.diff(item[:, 2] >> bit & 1, prepend=0) > 0)).tolist()
-            now += item if isinstance(item, int) else len(item)
-        return edges, now
+    def samples(self, index: int) -> NDArray[np.int16]:
+        """(sample, channel 1/channel 2/markers)."""
+        return self.waves[index].view(np.int16).reshape(self.shapes[index])

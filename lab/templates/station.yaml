@@ -1,6 +1,6 @@
 # The rack: a QCoDeS station, its wiring, its safety limits and the chip's design values.
 # This is the only file that changes between simulation and the bench.
-version: 1
+version: 2
 
 # Delete this section to use the real instruments below. While it stands, no address is contacted.
 simulated:
