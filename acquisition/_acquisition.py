@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from blochscope.acquisition._folder import earlier_run, lock_run, restate, settings_of
+from blochscope.acquisition._folder import earlier_run, lock_run, require_same_volts, restate, settings_of
 from blochscope.acquisition._plan import Plan
 from blochscope.acquisition._recorder import Arrival, Recorder
 from blochscope.acquisition._selection import Reference, plan_reference, take_reference
@@ -82,6 +82,8 @@ class Acquisition:
         self._retune(tuning or rack.tuning)
         self._resume = resume
         earlier = earlier_run(self.out, self._settings, resume=resume)
+        if earlier:
+            require_same_volts(earlier, rack)
         missing = max(experiment.shots - (earlier.shots - earlier.spoilt if earlier else 0), 0)
         require_room(self.out, missing * bytes_per_shot(self.plan.spec.lead + self.plan.spec.bins))
         self._state, self._stopping, self._pausing = "starting", False, False
@@ -143,12 +145,14 @@ class Acquisition:
         return Run(self.out)
 
     def _take_up(self) -> Run | None:
-        """The run to resume, with its new notes stored."""
+        """The run to resume, with what is damaged set aside and its new notes stored."""
         if not (earlier := earlier_run(self.out, self._settings, resume=self._resume)):
             return None
         earlier.verify()
         with self._writing():
             writer = RunWriter(earlier, self._write_file)
+            if writer.set_aside_damaged():
+                _log.warning("The shots that were damaged or missing are taken again.")
             restate(writer, self.experiment)
         return Run(self.out)
 

@@ -22,13 +22,7 @@ _log = logging.getLogger("blochscope")
 
 def settings_of(experiment: Experiment, tuning: Tuning, rack: Rack) -> dict[str, Any]:
     """The entries of a manifest that say how its shots were taken."""
-    setup = {
-        "simulated": rack.simulated,
-        "awg": type(rack.instruments["awg"]).__name__,
-        "digitizer": rack.digitizer.model,
-        **rack.wiring.model_dump(include={"qubit_channels", "readout_channels", "reference"}),
-    }
-    return plain({"experiment": experiment.to_dict(), "tuning": tuning.to_dict(), "rack": setup})
+    return plain({"experiment": experiment.to_dict(), "tuning": tuning.to_dict(), "rack": rack.setup()})
 
 
 def earlier_run(out: Path, settings: Mapping[str, Any], *, resume: bool) -> Run | None:
@@ -53,6 +47,15 @@ def earlier_run(out: Path, settings: Mapping[str, Any], *, resume: bool) -> Run 
             " Put them back, or start a new run."
         )
     return run
+
+
+def require_same_volts(run: Run, rack: Rack) -> None:
+    """Refuse a run whose stated volts this rack would now play at another size."""
+    if rack.version_1_volts != 1 and "awg_volts" not in run.manifest["rack"]:
+        raise InputError(
+            f"{run.path} was begun by release 0.1.0, whose HDAWG played every pulse at half size, so its shots"
+            " cannot be mixed with new ones. Start a new run."
+        )
 
 
 def restate(writer: RunWriter, experiment: Experiment) -> None:

@@ -82,11 +82,36 @@ def test_a_stopped_run_is_neither_overwritten_nor_resumed_with_other_settings(ra
         Acquisition(SHORT, rack, stopped.path, resume=True, tuning=rack.tuning.changed({"pump_power": 16}))
 
 
+def test_a_run_played_at_half_its_volts_is_not_resumed_at_full(rack, stopped, monkeypatch):
+    monkeypatch.setattr(type(rack), "version_1_volts", 0.5)
+    Acquisition(SHORT, rack, stopped.path, resume=True)
+    manifest = json.loads((path := stopped.path / "manifest.json").read_bytes())
+    del manifest["rack"]["awg_volts"]
+    path.write_text(json.dumps(manifest))
+    with pytest.raises(InputError, match=r"half size.*new run"):
+        Acquisition(SHORT, rack, stopped.path, resume=True)
+
+
 def test_notes_changed_on_resuming_are_stored_and_the_old_ones_stay(rack, stopped):
     for notes in ("after lunch", "the run was complete by now"):
         run = acquire(SHORT.changed({"notes": notes, "name": "B"}), rack, stopped.path, resume=True)
         assert (run.shots, run.summary()["name"], run.manifest["experiment"]["notes"]) == (3000, "B", notes)
     assert [entry["notes"] for entry in run.manifest["replaced_settings"]] == ["", "after lunch"]
+
+
+@pytest.mark.parametrize("damage", ["cut short", "deleted"])
+def test_resuming_takes_damaged_shots_again_even_if_the_run_seemed_complete(rack, stopped, damage, caplog):
+    acquire(SHORT, rack, stopped.path, resume=True)
+    first = min((stopped.path / "segments").iterdir())
+    if damage == "deleted":
+        first.unlink()
+    else:
+        first.write_bytes(first.read_bytes()[:-100])
+    run = acquire(SHORT, rack, stopped.path, resume=True)
+    assert (len(run.load(kept_only=False)), run.complete, run.verify()) == (3000, True, [])
+    assert "taken again" in caplog.text and (run.path / "damaged" / first.name).exists() == (
+        damage != "deleted"
+    )
 
 
 @pytest.mark.parametrize("folder", ["Cooldown #3", "100%25 & more"])
