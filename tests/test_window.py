@@ -5,61 +5,14 @@ import csv
 import numpy as np
 import pytest
 from helpers import SHORT, all_off
-from PyQt6.QtCore import QPoint, QSettings, Qt
-from PyQt6.QtWidgets import QFileDialog, QPushButton
+from PyQt6.QtCore import QPoint, Qt
+from window_user import user_fixture  # noqa: F401
 
 from blochscope.app._window._export import write_csv
-from blochscope.app._window._main_window import MainWindow
 from blochscope.lab import init_project
 from blochscope.lab._demo import DEMO_MODEL
 from blochscope.records import Run, export_run
 from blochscope.sequences import load_experiment
-
-LONG = 120_000
-
-
-class User:
-    def __init__(self, qtbot, folder, monkeypatch):
-        self.qtbot, self.folder, self._patch, self.windows = qtbot, folder, monkeypatch, []
-
-    def open(self, station="sim", **options):
-        settings = QSettings(str(self.folder / "window.ini"), QSettings.Format.IniFormat)
-        self.window = MainWindow(station, self.folder / "data", settings, **options)
-        self.windows.append(self.window)
-        self.window.show()
-        self.wait(lambda: not self.window.desk.busy("connecting"))
-        return self.window
-
-    def wait(self, until):
-        self.qtbot.waitUntil(lambda: bool(until()), timeout=LONG)
-
-    def click(self, panel, text):
-        (found,) = [button for button in panel.findChildren(QPushButton) if button.text() == text]
-        self.wait(found.isEnabled)
-        self.qtbot.mouseClick(found, Qt.MouseButton.LeftButton)
-
-    def type(self, name, text):
-        field = self.window.experiment.form.inputs[name]
-        field.selectAll()
-        self.qtbot.keyClicks(field, text)
-
-    def choose(self, path):
-        for dialog in ("getOpenFileName", "getSaveFileName"):
-            self._patch.setattr(QFileDialog, dialog, lambda *_: (str(path), ""))
-        self._patch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
-
-    def start(self, shots=10**6):
-        self.type("shots", str(shots))
-        self.window.start.trigger()
-        self.wait(lambda: self.window.live.shown > 2)
-        return self.window.desk.live
-
-
-@pytest.fixture
-def user(qtbot, tmp_path, monkeypatch):
-    yield (person := User(qtbot, tmp_path, monkeypatch))
-    for window in person.windows:
-        window.close()
 
 
 def test_connect_edit_acquire_train_swap_stop_analyse_and_replay(user, tmp_path):
@@ -213,7 +166,7 @@ def test_the_demo_overlays_the_truth_freezes_exports_and_warns(user, tmp_path):
     window.demo.drift.click()
     user.wait(lambda: "phase has drifted" in window.warning.text())
     window.demo.pump.click()
-    user.wait(lambda: "TWPA" in window.warning.text())
+    user.wait(lambda: "amplifier" in window.warning.text())
     for box in (window.demo.drift, window.demo.pump):
         box.click()
     window.demo.rabi.setValue(1.0)

@@ -12,6 +12,7 @@ from blochscope.app._window._feed import Feed
 from blochscope.app._window._jobs import Jobs
 from blochscope.app._window._widgets import Signal
 from blochscope.base import InputError
+from blochscope.base._files import user_path
 from blochscope.drivers import Rack
 from blochscope.lab import Follower, LiveRun, open_rack, replay, true_filter
 from blochscope.lab._racks import station_config
@@ -34,7 +35,7 @@ class Desk(Jobs):
 
     def __init__(self, station: str, folder: Path) -> None:
         super().__init__()
-        self.station, self.folder = station, folder
+        self.station, self.folder = station, user_path(folder)
         self.simulated: bool | None = None
         """Of the station last connected to."""
         self.rack: Rack | None = None
@@ -109,10 +110,10 @@ class Desk(Jobs):
         if self.busy(*RACK_JOBS, "replaying", "turning off"):
             raise InputError("Stop what is going on first.")
         out, self._stopped = resume or self.new_folder("runs", experiment.name), False
-        folder = self.calibration_folder
-        calibration = folder if self.calibrated and any(folder.glob("calibration-*.json")) else None
+        folder, calibrated = self.calibration_folder, self.calibrated
 
         def work(stop: threading.Event) -> Run:
+            calibration = folder if calibrated and any(folder.glob("calibration-*.json")) else None
             live = LiveRun(
                 experiment,
                 rack,
@@ -184,7 +185,10 @@ class Desk(Jobs):
     def shut_down(self) -> None:
         """Seal the run, and turn the outputs off. Returns only when that is done."""
         self.stop_rack()
-        self.close(*RACK_JOBS, "turning off", "training", "replaying", "importing", "exporting")
+        self.close(*RACK_JOBS, "turning off")
         if self.rack:
             self.rack.close()
             self.rack = None
+        self.close(
+            "training", "replaying", "importing", "exporting", "analysing"
+        )  # Any of these may be slow.

@@ -1,4 +1,4 @@
-"""An experiment as a form. What is wrong with a field is said beneath it."""
+"""An experiment as a form. What is wrong or implausible in a field is said beneath it."""
 
 from typing import Any
 
@@ -88,6 +88,7 @@ class ExperimentForm(QWidget):
         problems: dict[str, str] = {}
         try:
             self.experiment = self._loaded.changed(changes)
+            problems = self.experiment.doubts()
         except SettingsError as error:
             self.experiment = None
             for field_name, problem in error.problems.items():

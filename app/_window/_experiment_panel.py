@@ -11,7 +11,7 @@ from blochscope.acquisition._plan import describe_records
 from blochscope.app._window._desk import Desk
 from blochscope.app._window._experiment_form import ExperimentForm
 from blochscope.app._window._plot import Plot
-from blochscope.app._window._widgets import ask_path, button, column, label, row
+from blochscope.app._window._widgets import ask_path, button, column, label, off_thread, row
 from blochscope.base import InputError
 from blochscope.base._colours import PALETTE
 from blochscope.sequences import Experiment, Tuning, load_experiment, save_experiment, schedule_experiment
@@ -61,14 +61,14 @@ class ExperimentPanel(QWidget):
     def open(self) -> None:
         """Ask for a file, and show it."""
         if path := ask_path(self, "Open an experiment", self._path, _KINDS):
-            self.form.fill(load_experiment(path))
+            self.form.fill(off_thread(lambda: load_experiment(path)))
             self._path = path
 
     def save(self) -> None:
         """Ask for a file, and write to it."""
         experiment = self.experiment
         if path := ask_path(self, "Save the experiment", self._path, _KINDS, saving=True):
-            self._path = save_experiment(experiment, path)
+            self._path = off_thread(lambda: save_experiment(experiment, path))
 
     def enqueue(self) -> None:
         """Add the form's experiment to the queue."""

@@ -1,7 +1,8 @@
 """Any plot as an image or as CSV, from its context menu."""
 
 import csv
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,17 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
-from blochscope.app._window._widgets import ask_path
+from blochscope.app._window._widgets import ask_path, off_thread
 from blochscope.base import StorageError
+from blochscope.base._files import naming_failed_writes, written_aside
 
 Columns = Mapping[str, Any]
 
 
 def write_csv(path: Path, columns: Columns) -> None:
     """The columns may differ in length."""
-    with path.open("w", newline="", encoding="utf-8-sig") as file:  # The mark makes Excel read µ and Ω.
+    # The byte-order mark makes Excel read µ and Ω.
+    with _written_whole(path) as aside, aside.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
         # A spreadsheet would take a name that begins so for a formula.
         writer.writerow("'" + name if name.lstrip()[:1] in tuple("=+-@") else name for name in columns)
@@ -26,11 +29,18 @@ def write_csv(path: Path, columns: Columns) -> None:
 
 
 def write_image(path: Path, picture: Any) -> None:
-    """`picture` is a QPixmap."""
-    if not picture.save(str(path), None if path.suffix else "PNG"):
-        raise StorageError(
-            f"{path} could not be written. Check the folder, and end the name in .png or .jpg."
-        )
+    """`picture` is a QImage."""
+    with _written_whole(path) as aside:
+        if not picture.save(str(aside), path.suffix[1:] or "PNG"):
+            raise StorageError(
+                f"{path} could not be written. Check the folder and its disk, and end the name in .png or .jpg."
+            )
+
+
+@contextmanager
+def _written_whole(path: Path) -> Iterator[Path]:
+    with written_aside(path) as aside, naming_failed_writes(path, aside):
+        yield aside
 
 
 def offer_export(
@@ -40,11 +50,11 @@ def offer_export(
 
     def save(kinds: str, name: str, content: Any, write: Callable[[Path, Any], None]) -> None:
         if path := ask_path(widget, "Export", Path(name), kinds, saving=True):
-            write(path, content)
+            off_thread(lambda: write(path, content))
 
     widget.setContextMenuPolicy(Qt.ContextMenuPolicy.ActionsContextMenu)
     widget.addAction(
         "Export as image…",
-        lambda: save("Images (*.png *.jpg)", "plot.png", (picture or widget.grab)(), write_image),
+        lambda: save("Images (*.png *.jpg)", "plot.png", (picture or widget.grab)().toImage(), write_image),
     )
     widget.addAction("Export as CSV…", lambda: save("CSV (*.csv)", "plot.csv", columns(), write_csv))

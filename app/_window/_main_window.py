@@ -10,6 +10,7 @@ from typing import Any
 from PyQt6.QtCore import QByteArray, QSettings, Qt, QTimer
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import (
+    QDialog,
     QDockWidget,
     QMainWindow,
     QMenuBar,
@@ -29,6 +30,7 @@ from blochscope.app._window._live_panel import LivePanel
 from blochscope.app._window._log_panel import LogPanel
 from blochscope.app._window._rack_panel import RackPanel
 from blochscope.app._window._runs_panel import RunsPanel
+from blochscope.app._window._safety import DialogGuard, off_button
 from blochscope.app._window._theme import ALARM, CALM, CAUTION, apply_theme, back_dock_buttons
 from blochscope.app._window._train_panel import TrainPanel
 from blochscope.app._window._trust_panel import TrustPanel
@@ -58,6 +60,7 @@ class MainWindow(QMainWindow):
         self.live, self.trust, self.train = LivePanel(desk), TrustPanel(desk), TrainPanel(desk)
         self.calibrate, self.analyse = CalibratePanel(desk), AnalysePanel(desk)
         self.demo = DemoPanel(desk) if demo else None
+        self._reported: set[tuple[type, type]] = set()
         self.docks: dict[str, QDockWidget] = {}
         self._menus = QMenuBar()
         self.setMenuBar(self._menus)
@@ -131,7 +134,8 @@ class MainWindow(QMainWindow):
         self.stop = action(
             "Run", "Stop", "F7", "End the run, calibration or replay; its data stay", desk.stop_rack
         )
-        action("Run", "All outputs off", "F12", "Turn everything off now", desk.outputs_off)
+        off = action("Run", "All outputs off", "F12", "Turn everything off now", desk.outputs_off)
+        DialogGuard(self, off)
         action("View", "Freeze the display", "F", "Inspect one shot", self.live.freeze.toggle)
         self.dark = action(
             "View", "Dark theme", "Ctrl+D", "Or light", lambda: apply_theme(self.dark.isChecked())
@@ -158,10 +162,7 @@ class MainWindow(QMainWindow):
         self.warning.setStyleSheet(CAUTION)
         self.error.setStyleSheet(ALARM)
         self.dismiss = button("Dismiss", "The message stays in the log.", lambda: self._show_error(""))
-        self.off = button(
-            "All outputs off", "Stop, and turn off the AWG, both LOs and the pump (F12).", desk.outputs_off
-        )
-        self.off.setStyleSheet(ALARM)
+        self.off = off_button(off)
         messages = QWidget()
         messages.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 10)
         messages.setLayout(
@@ -218,7 +219,16 @@ class MainWindow(QMainWindow):
 
     def _frame(self) -> None:
         if not self.live.visibleRegion().isEmpty():
-            self.live.refresh()
+            self._redraw(self.live)
+
+    def _redraw(self, panel: Any) -> None:
+        """A panel that fails says so once, and holds up neither the others nor the controls."""
+        try:
+            panel.refresh()
+        except Exception as error:
+            if (failure := (type(panel), type(error))) not in self._reported:
+                self._reported.add(failure)
+                self.desk.report(error)
 
     def _refresh(self) -> None:
         desk = self.desk
@@ -231,7 +241,7 @@ class MainWindow(QMainWindow):
             self.calibrate,
             self.analyse,
         ):
-            panel.refresh()
+            self._redraw(panel)
         kind = {None: "NO RACK", True: "SIMULATED RACK", False: "REAL RACK"}[desk.simulated]
         if (
             text := kind + ("" if desk.rack or desk.simulated is None else ", not connected")
@@ -268,6 +278,8 @@ class MainWindow(QMainWindow):
     def closeEvent(self, event: Any) -> None:
         for timer in self._timers:
             timer.stop()
+        for dialog in reversed(self.findChildren(QDialog)):
+            dialog.close()
         self.desk.shut_down()
         self.log.detach()
         sys.excepthook = self._excepthook

@@ -11,7 +11,12 @@ from blochscope.base._units import format_quantity
 from blochscope.drivers import Rack
 from blochscope.sequences._pulses import LINES
 
-_NAMES = {"qubit_lo": "Qubit LO", "readout_lo": "Readout LO", "pump": "TWPA pump"}
+_NAMES = {
+    "qubit_lo": "Qubit LO",
+    "readout_lo": "Readout LO",
+    "downconversion_lo": "Down-conversion LO",
+    "pump": "TWPA pump",
+}
 
 
 class RackPanel(QWidget):

@@ -1,10 +1,11 @@
 """Small parts that the panels share."""
 
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from PyQt6.QtCore import QRectF, Qt, pyqtSignal
+from PyQt6.QtCore import QEventLoop, QRectF, Qt, QTimer, pyqtSignal
 from PyQt6.QtGui import QColor, QPainter
 from PyQt6.QtWidgets import (
     QBoxLayout,
@@ -25,6 +26,7 @@ from PyQt6.QtWidgets import (
 
 from blochscope.app._window._theme import GREY
 
+Result = TypeVar("Result")
 Signal: Any = pyqtSignal  # Its stub asks for an argument that it does not need.
 Part = QWidget | QLayout | str | tuple[QWidget | QLayout, int] | None
 """A text becomes a label, a pair gives the stretch, and None is a gap that stretches."""
@@ -133,7 +135,14 @@ class Table(QTreeWidget):
 def ask_path(
     parent: QWidget, title: str, start: Path, kinds: str = "", *, saving: bool = False
 ) -> Path | None:
-    """A file of those `kinds`, or without any, a folder."""
+    """A file of those `kinds`, or without any, a folder. The window stays in use meanwhile."""
+    while above := parent.parentWidget():  # Past a floating panel, to the window that guards its dialogs.
+        parent = above
+    for earlier in parent.findChildren(QFileDialog):
+        if earlier.isVisible():
+            earlier.raise_()
+            earlier.activateWindow()
+            return None
     if not kinds:
         name = QFileDialog.getExistingDirectory(parent, title, str(start))
     else:
@@ -141,3 +150,16 @@ def ask_path(
             parent, title, str(start), kinds
         )
     return Path(name) if name else None
+
+
+def off_thread(work: Callable[[], Result]) -> Result:
+    """Wait for a little work on files while the window goes on, since a stalled drive must not hold up F12."""
+    loop, pool = QEventLoop(), ThreadPoolExecutor(1)
+    pending = pool.submit(work)
+    pool.shutdown(wait=False)
+    if not wait([pending], 0.1).done:
+        timer = QTimer()
+        timer.timeout.connect(lambda: loop.quit() if pending.done() else None)
+        timer.start(20)
+        loop.exec()
+    return pending.result()

@@ -1,0 +1,53 @@
+"""A person at the window, for the tests that need one."""
+
+import pytest
+from PyQt6.QtCore import QSettings, Qt
+from PyQt6.QtWidgets import QFileDialog, QPushButton
+
+from blochscope.app._window._main_window import MainWindow
+
+LONG = 120_000
+
+
+class User:
+    def __init__(self, qtbot, folder, monkeypatch):
+        self.qtbot, self.folder, self._patch, self.windows = qtbot, folder, monkeypatch, []
+
+    def open(self, station="sim", **options):
+        settings = QSettings(str(self.folder / "window.ini"), QSettings.Format.IniFormat)
+        self.window = MainWindow(station, self.folder / "data", settings, **options)
+        self.windows.append(self.window)
+        self.window.show()
+        self.wait(lambda: not self.window.desk.busy("connecting"))
+        return self.window
+
+    def wait(self, until):
+        self.qtbot.waitUntil(lambda: bool(until()), timeout=LONG)
+
+    def click(self, panel, text):
+        (found,) = [button for button in panel.findChildren(QPushButton) if button.text() == text]
+        self.wait(found.isEnabled)
+        self.qtbot.mouseClick(found, Qt.MouseButton.LeftButton)
+
+    def type(self, name, text):
+        field = self.window.experiment.form.inputs[name]
+        field.selectAll()
+        self.qtbot.keyClicks(field, text)
+
+    def choose(self, path):
+        for dialog in ("getOpenFileName", "getSaveFileName"):
+            self._patch.setattr(QFileDialog, dialog, lambda *_: (str(path), ""))
+        self._patch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
+
+    def start(self, shots=10**6):
+        self.type("shots", str(shots))
+        self.window.start.trigger()
+        self.wait(lambda: self.window.live.shown > 2)
+        return self.window.desk.live
+
+
+@pytest.fixture(name="user")
+def user_fixture(qtbot, tmp_path, monkeypatch):
+    yield (person := User(qtbot, tmp_path, monkeypatch))
+    for window in person.windows:
+        window.close()
