@@ -39,21 +39,27 @@ _MARKS = (
 _log = logging.getLogger("blochscope")
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark and with any line ending."""
+def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark and with any line ending.
+
+    `limit` is in bytes, and by default that of a settings file.
+    """
+    settings = limit == MAX_TEXT_BYTES
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_TEXT_BYTES + 1)
+            raw = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES:,} bytes for a settings file.")
+    if len(raw) > limit:
+        raise InputError(
+            f"{path} is larger than the limit of {limit:,} bytes{' for a settings file' * settings}."
+        )
     text = _decode(raw, path).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\u00a0", " ")  # Text pasted from a web page has no-break spaces.
     if "\x00" in text:
         raise InputError(f"{path} is not a text file.")
     if not text.strip():
-        raise InputError(f"{path} is empty. `blochscope init` writes files to start from.")
+        raise InputError(f"{path} is empty." + " `blochscope init` writes files to start from." * settings)
     return text
 
 
