@@ -19,6 +19,8 @@ MAX_DEPTH = 8
 """Of groups in groups, or structs in structs."""
 MAX_TEXT = 256
 """Characters in a label or a quantity."""
+MAX_COMPRESSION = 1100
+"""Deflate cannot pass 1032 to 1."""
 BATCH_VALUES = 500_000
 _COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"), ("i", "q"))
 _NETCDF_FILL = 9.969209968386869e36
@@ -65,6 +67,12 @@ class Array:
         return replace(self, dtype=dtype, block=lambda *where: np.asarray(convert(self.block(*where))))
 
 
+def check_count(arrays: int) -> None:
+    """Refuse a file of too many arrays, before all are listed."""
+    if arrays > MAX_ARRAYS:
+        raise InputError(f"it holds more than the limit of {MAX_ARRAYS:,} arrays.")
+
+
 def unreadable(problem: str, shape: tuple[int, ...] = ()) -> Array:
     """`problem` continues a sentence that begins with the array's name."""
 
@@ -81,7 +89,9 @@ def along(axis: int, start: int, stop: int, ndim: int) -> tuple[Any, ...]:
 
 def in_memory(values: NDArray[Any]) -> Array:
     """Values that are at hand."""
-    return Array(values.shape, values.dtype, lambda *where: values[along(*where, values.ndim)])
+    return Array(
+        values.shape, values.dtype, lambda axis, start, stop: values[along(axis, start, stop, values.ndim)]
+    )
 
 
 def in_stream(
@@ -145,11 +155,15 @@ def text_of(value: Any) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")
 
 
+def _unit(attributes: Mapping[str, Any]) -> str:
+    return next(
+        (text_of(attributes[name]) for name in attributes if str(name).lower() in ("units", "unit")), ""
+    )
+
+
 def decoded(array: Array, attributes: Mapping[str, Any]) -> Array:
     """With what netCDF's conventions say in attributes: the unit, fill values as NaN, and packing undone."""
-    array = replace(
-        array, unit=next((text_of(attributes[n]) for n in attributes if n.lower() in ("units", "unit")), "")
-    )
+    array = replace(array, unit=_unit(attributes))
     if array.dtype.kind not in "iuf":
         return array
     given = [np.ravel(attributes[name]) for name in ("_FillValue", "missing_value") if name in attributes]
@@ -176,7 +190,7 @@ def decoded(array: Array, attributes: Mapping[str, Any]) -> Array:
 def from_object(value: Any) -> Array:
     """What a script holds: an array, a list, an xarray variable, or a quantity of pint or astropy."""
     dims, attributes = tuple(map(str, getattr(value, "dims", ()))), getattr(value, "attrs", {})
-    unit = next((text_of(attributes[name]) for name in ("units", "unit") if name in attributes), "")
+    unit = _unit(attributes)
     value = value.data if hasattr(value, "dims") and hasattr(value.data, "magnitude") else value
     for number, name in (("magnitude", "units"), ("value", "unit")):
         if hasattr(value, number) and hasattr(value, name) and not hasattr(value, "total_seconds"):
@@ -184,7 +198,7 @@ def from_object(value: Any) -> Array:
     if isinstance(value, np.ma.MaskedArray):
         numeric = value.dtype.kind in "biufc"
         value = (
-            value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+            np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
             if numeric
             else value.filled("")
         )

@@ -1,6 +1,7 @@
 """The flat layout: named arrays, from any kind of file or from a script, become batches of records."""
 
 import logging
+import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from blochscope.records._records import Records, RecordSpec
 from blochscope.records._samples import announced_offset, without_offset
 
 _DEFAULTS = {"axis": UNLABELLED, "outcome": UNLABELLED, "kept": True}
+_SHORT_LABEL = re.compile(r"[+−-]?[xyz]|[gef012]", re.IGNORECASE)
 _BATCH_RECORDS = 20_000
 _log = logging.getLogger("blochscope")
 
@@ -57,8 +59,7 @@ def read_flat(
             raise InputError(f"`{name}` {found[name].problem}")
         if found[name].dtype.itemsize > 4 * MAX_TEXT:
             raise InputError(f"`{name}` has entries longer than the limit of {MAX_TEXT} characters.")
-    layout = _Layout(found)
-    yield from layout.batches()
+    yield from _Layout(found).batches()
 
 
 class _Layout:
@@ -167,12 +168,21 @@ class _Layout:
 
 def _column(name: str, array: Array, count: int) -> Column:
     """A label's values for a range of records. MATLAB's 1×N and N×1 are vectors, and one value stands for all."""
+    is_row = array.dtype.kind in "SU" and array.size in (1, *array.shape) and array.size < 4 * count
+    if (
+        is_row
+        and array.size != count
+        and name != "length"
+        and (array.size == 1 or array.dtype in ("S1", "U1"))
+    ):
+        # MATLAB's 'XYZXYZ' or '+X-X': the labels of all records in one row of characters.
+        row = "".join(map(text_of, array.read().flat))
+        words = _SHORT_LABEL.findall(row)
+        if len(words) == count and not _SHORT_LABEL.sub("", row).strip("\0 ,"):
+            array = in_memory(np.array(words))
     if array.size == 1:
         value = array.read().reshape(())
-        word = text_of(value) if value.dtype.kind in "OSUT" else ""
-        if not (len(word) == count > 1 and set(word.lower()) <= set("xyzgef012") and name != "length"):
-            return lambda *_: value
-        array = in_memory(np.array(list(word)))  # A letter for each record, as in MATLAB's 'XYZXYZ'.
+        return lambda *_: value
     if array.shape in ((count, 2), (2, count)):
         raise InputError(
             f"`{name}` has the shape {array.shape}, as for a pair of qubits. Pairs are not supported yet: give one"

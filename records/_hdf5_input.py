@@ -9,16 +9,16 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from blochscope.base import InputError
 from blochscope.records._arrays import (
     BATCH_VALUES,
-    MAX_ARRAYS,
+    MAX_COMPRESSION,
     MAX_DEPTH,
     Array,
     NewScratchFile,
     along,
     as_complex,
     as_words,
+    check_count,
     decoded,
     in_memory,
     in_stream,
@@ -26,7 +26,6 @@ from blochscope.records._arrays import (
     unreadable,
 )
 
-_MAX_COMPRESSION = 1100  # Deflate cannot pass 1032 to 1.
 _SMALL_BYTES = 10_000_000
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")
 
@@ -51,7 +50,7 @@ def storage_problem(dataset: h5py.Dataset) -> str:
     if dataset.shape is None:
         return "is empty."
     stored = dataset.id.get_storage_size()
-    if dataset.size and (not stored or dataset.nbytes > max(_MAX_COMPRESSION * stored, _SMALL_BYTES)):
+    if dataset.size and (not stored or dataset.nbytes > max(MAX_COMPRESSION * stored, _SMALL_BYTES)):
         return f"declares the shape {dataset.shape}, but its values were never written."
     if dataset.chunks and dataset.dtype.kind in "iufc" and dataset.fillvalue == 0:
         # They would read as zeros. A writer that set a fill value left them out on purpose.
@@ -112,8 +111,7 @@ def hdf5_arrays(file: h5py.File, scratch: NewScratchFile) -> dict[str, Array]:
             elif member.id not in seen and prefix.count("/") < MAX_DEPTH:
                 seen.add(member.id)
                 waiting.append((f"{prefix}{name}/", member))
-            if len(arrays) + len(seen) > MAX_ARRAYS:
-                raise InputError(f"it holds more than the limit of {MAX_ARRAYS:,} arrays and groups.")
+            check_count(len(arrays) + len(seen))
     return arrays
 
 

@@ -1,5 +1,6 @@
 """A file of records becomes a run. Its kind is told from its first bytes, not from its name."""
 
+import logging
 import struct
 import tempfile
 import zipfile
@@ -46,6 +47,7 @@ _OTHER_KINDS = {
         f"is a pickle, which is never loaded, as that can run any code. Write it like this: {RECIPES['npz']}",
     ),
 }
+_log = logging.getLogger("blochscope")
 
 
 class _Assumed(str):
@@ -159,6 +161,8 @@ def _read_hdf5(
         )
     if spec and is_unchanged_netcdf(source, spec) and not options.unfiltered:
         return manifest, read_netcdf(source, spec)
+    if spec and not options.unfiltered:
+        _log.warning("This export was changed, so only its flat layout is read, and not its drive or filter.")
     # Programs other than MATLAB write its classes without its heading.
     if any("MATLAB_class" in member.attrs for member in members(source).values()):
         return {}, _read_flat(matlab_73_arrays(source, scratch), "mat", options)

@@ -73,6 +73,12 @@ def current_manifest(manifest: Mapping[str, Any], version: int, source: str) -> 
         missing.append("lost.*.shots")
     if missing:
         raise InputError(f"{source} is damaged: it lacks {', '.join(f'`{name}`' for name in missing)}.")
+    if any(
+        len(point) != 2 for name in ("pilot", "excited") for point in _entries(manifest, ["reference", name])
+    ):
+        raise InputError(
+            f"{source} is damaged: `reference.pilot` and `reference.excited` must each be [I, Q]."
+        )
     if (manifest.get("target_shots") or 0) < 0:
         raise InputError(f"{source} is damaged: `target_shots` is negative.")
     spec = {**_drive_and_tone(manifest), **manifest["spec"]} if version == 1 else manifest["spec"]

@@ -3,22 +3,23 @@
 `scipy.io.loadmat` reads a variable whole, and tells the sizes within a struct only by allocating them.
 """
 
+import io
 import math
 import os
 import struct
 import zlib
 from dataclasses import dataclass, replace
-from typing import IO
+from typing import IO, cast
 
 import numpy as np
 
-from blochscope.base import InputError
 from blochscope.records._arrays import (
-    MAX_ARRAYS,
+    MAX_COMPRESSION,
     MAX_DEPTH,
     MAX_RECORDS,
     Array,
     NewScratchFile,
+    check_count,
     in_memory,
     in_stream,
     joined,
@@ -32,7 +33,8 @@ _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _TYPES = _NUMBERS | {_UTF8: "u1", 17: "u2", 18: "u4"}
 _CELL, _STRUCT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 1, 2, 4, 5, range(6, 16), 17
 _IS_COMPLEX = 0x800
-_HEADER_BYTES, _MAX_HEADING_BYTES, _PIECE_BYTES = 128, 1_000_000, 1_000_000
+_HEADER_BYTES, _MAX_HEADING_BYTES = 128, 1_000_000
+_PIECE_BYTES, _IN_MEMORY_BYTES = 1_000_000, 50_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,38 +84,64 @@ def matlab_5_arrays(file: IO[bytes], scratch: NewScratchFile) -> dict[str, Array
     """Every variable by its name, and every field of a struct as `struct/field`."""
     order = "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">"
     arrays: dict[str, Array] = {}
-    place, size, unpacked = _HEADER_BYTES, file.seek(0, os.SEEK_END), scratch()
+    place, size = _HEADER_BYTES, file.seek(0, os.SEEK_END)
     while place < size:
         element = _Element.at(file, order, place, size)
         place = element.end
-        name, found = _matrix(_unpack(element, unpacked) if element.kind == _COMPRESSED else element, 0)
+        if element.kind == _COMPRESSED:
+            unpacked = cast(IO[bytes], _Unpacked(element, scratch))
+            element = _Element.at(unpacked, order, 0, MAX_COMPRESSION * element.size)
+        name, found = _matrix(element, 0)
         if name:  # The nameless one is MATLAB's own store of objects.
             arrays |= {name + path: array for path, array in found.items()}
-        _check_count(len(arrays))
+        check_count(len(arrays))
     return arrays
 
 
-def _check_count(arrays: int) -> None:
-    if arrays > MAX_ARRAYS:
-        raise InputError(f"it holds more than the limit of {MAX_ARRAYS:,} arrays.")
+class _Unpacked(io.RawIOBase):
+    """A compressed variable, unpacked only as far as it is read.
 
+    Its records lie in columns and are read out of order, so what is unpacked is kept in a scratch file.
+    """
 
-def _unpack(element: _Element, copy: IO[bytes]) -> _Element:
-    """Append a compressed variable to `copy`, since its records lie in columns and are read out of order."""
-    start, left, inflater = copy.seek(0, os.SEEK_END), element.size, zlib.decompressobj()
-    element.file.seek(element.start)
-    while not inflater.eof:
-        packed = inflater.unconsumed_tail
-        if not packed:
-            packed = element.file.read(min(left, _PIECE_BYTES))
-            left -= len(packed)
-        piece = inflater.decompress(packed, _PIECE_BYTES)
+    def __init__(self, packed: _Element, scratch: NewScratchFile) -> None:
+        self._file, self._next, self._end = packed.file, packed.start, packed.start + packed.size
+        self._inflater, self._scratch = zlib.decompressobj(), scratch
+        self._copy: IO[bytes] = io.BytesIO()
+        self._position = self._size = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset
+        return offset
+
+    def tell(self) -> int:
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        # A little further, so that the last values are not handed out before the checksum behind them is seen.
+        while self._size < self._position + size + 16 and not self._inflater.eof:
+            self._unpack_more()
+        self._copy.seek(self._position)
+        content = self._copy.read(size)
+        self._position += len(content)
+        return content
+
+    def _unpack_more(self) -> None:
+        wanted = min(max(self._size, 1000), _PIECE_BYTES)
+        if not (packed := self._inflater.unconsumed_tail):
+            self._file.seek(self._next)
+            packed = self._file.read(min(self._end - self._next, wanted))
+            self._next += len(packed)
+        piece = self._inflater.decompress(packed, wanted)
         if not (packed or piece):
-            break  # Some writers leave out the stream's end. The variable's own size shows if any of it is lost.
-        copy.write(piece)
-        if copy.tell() - start > 2**32 + 8:
-            raise InputError("a variable is larger than the 4 GB that this kind of file can declare.")
-    return _Element.at(copy, element.order, start, copy.tell())
+            raise EOFError("a compressed variable ends early")
+        self._copy.seek(self._size)
+        self._size += self._copy.write(piece)
+        if isinstance(small := self._copy, io.BytesIO) and self._size > _IN_MEMORY_BYTES >= self._size - len(
+            piece
+        ):
+            self._copy = self._scratch()
+            self._copy.write(small.getvalue())
 
 
 def _matrix(element: _Element, depth: int) -> tuple[str, dict[str, Array]]:
@@ -189,11 +217,11 @@ def _container(
     def cell(place: int) -> Array:
         return inside(place).get("") or unreadable("holds a struct within an array.")
 
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for path, column in zip(paths, places.T, strict=True):
         if has_fields and count == 1:
             arrays |= {path + rest: array for rest, array in inside(column[0]).items()}
         else:
             arrays[path] = cell_array(in_memory(column.reshape(shape, order="F")), cell)
-        _check_count(len(arrays))
+        check_count(len(arrays))
     return arrays

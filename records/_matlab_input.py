@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from blochscope.base import InputError
 from blochscope.records._arrays import (
-    MAX_ARRAYS,
     MAX_DEPTH,
     MAX_TEXT,
     Array,
     NewScratchFile,
     as_complex,
     as_words,
+    check_count,
     in_memory,
     text_of,
     unreadable,
@@ -101,8 +101,7 @@ def matlab_73_arrays(file: h5py.File, scratch: NewScratchFile) -> dict[str, Arra
                 add(f"{prefix}{name}/", member)
             else:
                 arrays[prefix + name] = variable(member, 0)
-            if len(arrays) > MAX_ARRAYS:
-                raise InputError(f"it holds more than the limit of {MAX_ARRAYS:,} arrays.")
+            check_count(len(arrays))
 
     add("", file)
     return arrays

@@ -1,6 +1,5 @@
 """netCDF 3 as arrays by name."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ def netcdf3_arrays(path: Path) -> dict[str, Array]:
             # No view of the mapped file may outlive it, so none gets a name.
             shape, dtype = file.variables[name].shape, file.variables[name].data.dtype
             dims, attributes = file.variables[name].dimensions, file.variables[name]._attributes
-            array = decoded(replace(Array(shape, dtype, partial(_block, path, name)), dims=dims), attributes)
+            array = decoded(Array(shape, dtype, partial(_block, path, name), dims), attributes)
             arrays[name] = as_words(array) if dtype == "S1" else array
             for timing in filter(lambda key: key.lower() in ("dt", "lead"), attributes):
                 arrays[f"{name}/{timing}"] = in_memory(np.asarray(attributes[timing]))
@@ -29,7 +28,12 @@ def netcdf3_arrays(path: Path) -> dict[str, Array]:
 def _mapped(path: Path) -> Any:
     from scipy.io import netcdf_file  # Slow to import, and seldom needed.
 
-    return netcdf_file(path, mmap=True)
+    class Reader(netcdf_file):
+        def _read_gatt_array(self) -> None:
+            # SciPy would let a file's attribute, such as `mode`, replace its own of that name.
+            self._attributes.update(self._read_att_array())
+
+    return Reader(path, mmap=True)
 
 
 def _block(path: Path, name: str, axis: int, start: int, stop: int) -> NDArray[Any]:

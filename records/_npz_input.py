@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from blochscope.base import InputError
-from blochscope.records._arrays import MAX_ARRAYS, Array, NewScratchFile, as_complex, in_stream, unreadable
+from blochscope.records._arrays import Array, NewScratchFile, as_complex, check_count, in_stream, unreadable
 
 _HEADERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
 
@@ -22,8 +22,7 @@ def open_npz(path: Path, scratch: NewScratchFile) -> Iterator[dict[str, Array]]:
     """The arrays of a file by name."""
     with zipfile.ZipFile(path) as archive, ExitStack() as streams:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if len(members) > MAX_ARRAYS:
-            raise InputError(f"it holds {len(members):,} arrays; the limit is {MAX_ARRAYS:,}.")
+        check_count(len(members))
         if not members and archive.namelist():
             raise InputError("it is a zip archive, but holds no NumPy arrays. Unpack it first.")
         arrays = {}

@@ -147,9 +147,12 @@ class Records:
 
     @staticmethod
     def concatenate(batches: Sequence["Records"]) -> "Records":
-        """Join batches of the same run."""
+        """Join batches of the same run. An extra that some of them lack is left out."""
+        if any(SALT in batch.extras for batch in batches):
+            batches = [salted(batch) for batch in batches]
         tables = [batch.columns() for batch in batches]
-        joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        shared = (name for name in tables[0] if all(name in table for table in tables))
+        joined = {name: np.concatenate([table[name] for table in tables]) for name in shared}
         return Records.from_columns(batches[0].spec, joined)
 
     def fingerprints(self, *, version: int = 2) -> NDArray[np.uint64]:

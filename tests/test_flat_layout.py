@@ -146,7 +146,7 @@ MATLAB = {
         "preparation": cells(A["preparation"])[:, None],
         "outcome": cells(A["outcome"]),
     },
-    "a row of letters": A | {"axis": "".join(A["axis"])},
+    "a row of letters": A | {name: "".join(A[name]) for name in ("axis", "preparation")},
     "a struct": {"data": without(A, "dt") | {"notes": "cold"}, "settings": {"dt": 40e-9}},
     "a cell for each record": RAGGED,
     "a whole workspace": without(A, "i") | {"I": A["i"], "i": 12},
@@ -163,7 +163,9 @@ def test_matlabs_own_forms(imported, small_batches, kind, form):
 def test_an_array_of_structs_and_a_long_row_of_letters(imported):
     assert_holds(imported("mat", as_struct_array(A)), A)
     many = flat_arrays(count=300)
-    assert_holds(imported("mat", many | {"axis": "".join(many["axis"])}), many)
+    assert_holds(
+        imported("mat", many | {name: "".join(many[name]) for name in ("axis", "preparation")}), many
+    )
 
 
 def test_files_that_matlab_wrote_read_as_in_scipy():
@@ -204,6 +206,14 @@ def test_xarrays_units_fill_values_packing_and_order_of_dimensions(imported, sma
     )
     data["dt"].attrs["units"], data["length"].attrs["units"] = "ns", "µs"
     assert_holds(imported(write, data), A)
+
+
+def test_an_attribute_of_netcdf_3_may_have_any_name(imported):
+    def write(path, _):
+        netcdf_3(path, dataset(A).assign_attrs(node="heterodyne"))
+        path.write_bytes(path.read_bytes().replace(b"node", b"mode"))  # SciPy's own writer trips over it.
+
+    assert_holds(imported(write, None), A)
 
 
 def test_hdf5_with_groups_attributes_and_records_of_unequal_length(imported):
@@ -381,6 +391,12 @@ def test_no_pickle_is_loaded(imported, tmp_path):
         imported(lambda path, _: path.write_bytes(pickle.dumps(Marker())), None)
     assert_holds(imported("npz", A | {"settings": cells([Marker()])}), A)
     assert not (tmp_path / "unpickled").exists()
+
+
+def test_a_compressed_variable_is_unpacked_only_if_it_is_needed():
+    scipy.io.savemat(file := io.BytesIO(), {"big": np.zeros((10, 100_000)), "dt": 4e-8}, do_compression=True)
+    arrays = matlab_5_arrays(io.BytesIO(file.getvalue()), scratch=None)
+    assert (arrays["big"].shape, arrays["dt"].read().item()) == ((10, 100_000), 4e-8)
 
 
 def test_what_only_matlab_reads_is_named_if_it_is_needed(imported):

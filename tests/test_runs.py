@@ -216,6 +216,13 @@ def test_an_export_that_was_changed_in_xarray_still_imports(three_segments, tmp_
         np.testing.assert_array_equal(back.iq, records.iq[10:20])
 
 
+def test_stored_records_join_fresh_ones_and_keep_their_fingerprints(three_segments):
+    batches = [Run(three_segments[0]).load(), random_records(9, lead=1)]
+    joined = Records.concatenate(batches)
+    assert joined.fingerprints().tolist() == [value for each in batches for value in each.fingerprints()]
+    assert "herald" in joined.extras and "shot" not in joined.extras
+
+
 HARD_TO_TELL_APART = {
     "integers": lambda noise: {"i": np.round(2 * noise)},
     "integers in volts": lambda noise: {"i": np.round(30 * noise) * 0.0031, "lead": 1},
@@ -320,6 +327,7 @@ def test_a_manifest_that_does_not_fit_its_segments_is_named(old_run):
         (lambda m: m.pop("tuning"), "lacks `tuning`"),
         (lambda m: m.pop("spec"), "lacks `spec`"),
         (lambda m: m["reference"].pop("pilot"), "lacks `reference.pilot`"),
+        (lambda m: m["reference"].update(pilot=[1.0]), "must each be"),
         (lambda m: m.update(sessions=["x"]), r"`sessions.\*` must be a table"),
         (lambda m: m["experiment"].update(drive=3), "`experiment.drive` must be a table"),
         (lambda m: m["spec"].update(bins="many"), "bins: must be a valid integer"),
