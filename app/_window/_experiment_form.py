@@ -97,6 +97,9 @@ class ExperimentForm(QWidget):
                 ] = problem
         for name, note in self.problems.items():
             note.setText(problems.get(name, ""))
+            # In a scrolled form, Qt would squeeze a note of two lines into the height of one.
+            note.setMinimumHeight(0)
+            note.setMinimumHeight(max(note.heightForWidth(self._form.contentsRect().width()), 0))
             self._form.setRowVisible(note, name in problems)
         self.edited.emit()
 

@@ -89,18 +89,28 @@ class RunsPanel(QWidget):
         self.desk.start("listing", work, self._list, lambda: self._stale and self.reload())
 
     def refresh(self) -> None:
-        """List a run as soon as it has begun."""
+        """List a run as soon as it has begun, and count its shots as they come."""
         desk = self.desk
         self.importing.setEnabled(not desk.busy("importing"))
         self.exporting.setEnabled(not desk.busy("exporting"))
-        if desk.live and desk.live.acquisition.out != self._listed and desk.live.acquisition.progress.shots:
-            self._listed = desk.live.acquisition.out
+        if not (desk.live and desk.busy("acquiring")):
+            return
+        out, now = desk.live.acquisition.out, desk.live.acquisition.progress
+        if now.shots and out != self._listed:
+            self._listed = out
             self.reload()
+        if now.shots and any(run.path == out for run in self._runs):
+            self._fill({out: f"{now.shots + now.spoilt:,}"})
+
+    def _fill(self, growing: dict[Path, str]) -> None:
+        self.table.fill(
+            (run.path.name[:15], growing.get(run.path, run.shots), run.name) for run in self._runs
+        )
 
     def _list(self, runs: list[_Entry]) -> None:
         self._runs, paths = runs, [run.path for run in runs]
         self.table.blockSignals(True)
-        self.table.fill((run.path.name[:15], run.shots, run.name) for run in runs)
+        self._fill({})
         if self.desk.chosen_run in paths:
             self.table.setCurrentItem(self.table.topLevelItem(paths.index(self.desk.chosen_run)))
             self._choose()
