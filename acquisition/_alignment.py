@@ -14,6 +14,8 @@ from blochscope.acquisition._demodulation import Points
 
 SHIFTS = np.arange(-2, 3)
 """In samples from the most frequent, which may itself be the earliest or the latest of three."""
+START_SHIFTS = np.arange(-3, 4)
+"""Of one start against another, when the most frequent trigger may be another one too."""
 LEAST_SEPARATION = 2.5
 """Of neighbouring clouds in standard deviations, below which nothing is corrected."""
 _RAREST = 1e-3 ** np.abs(SHIFTS)
@@ -21,6 +23,8 @@ _MEMORY_SHOTS, _SETTLED_SHOTS = 1000, 2000
 _JUMP_NATS = 20
 _GREATEST_DRIFT, _USUAL_DRIFT = 0.6, 0.2
 """Of a shared LO's phase since the anchor, in rad."""
+_STEADINESS = 0.03
+"""Of the other tones against the pilot, in rad. No number of shots tells their phase better."""
 
 
 class Anchor(NamedTuple):
@@ -118,7 +122,7 @@ class Start:
     def __init__(self, anchor: Anchor | None, frequency: float, others: NDArray, *, free_phase: bool) -> None:
         self._anchor, self._free_phase = anchor, free_phase
         self._step, self._other_steps = turn_per_sample(frequency), turn_per_sample(others)
-        self._pilot, self._seen, self._evidence = 0j, 0, -2.0 * np.abs(SHIFTS)
+        self._pilot, self._seen, self._evidence = 0j, 0, np.zeros((len(START_SHIFTS), len(others)))
         self.shift, self.phase = 0, 0.0
 
     def learn(self, chips: Points, others: Points) -> None:
@@ -127,16 +131,20 @@ class Start:
         if anchor is None or self._seen >= _SETTLED_SHOTS:
             return
         self._pilot, self._seen = self._pilot + chips.sum(dtype=complex), self._seen + len(chips)
-        left = np.angle(self._pilot * np.conj(anchor.pilot) * np.exp(-1j * self._step * SHIFTS))
-        back = np.exp(-1j * (left[:, None] + SHIFTS[:, None] * self._other_steps))
+        left = np.angle(self._pilot * np.conj(anchor.pilot) * np.exp(-1j * self._step * START_SHIFTS))
+        back = np.exp(-1j * (left[:, None] + START_SHIFTS[:, None] * self._other_steps))
         misses = np.abs(others[:, None] * back - anchor.others) ** 2 / anchor.variances
-        self._evidence -= np.minimum(misses, 4).sum(axis=(0, 2))  # A qubit in e is simply far off.
-        scores = self._evidence
+        self._evidence -= np.minimum(misses, 4).sum(axis=0)  # A qubit in e is simply far off.
+        precision = 2 * self._seen * np.abs(anchor.others) ** 2 / anchor.variances
+        telling = np.abs(self._other_steps - self._step) > 4 * _STEADINESS
+        scores = self._evidence @ (telling / (1 + precision * _STEADINESS**2)) - 1.5 * np.sqrt(
+            np.abs(START_SHIFTS)
+        )
         if not self._free_phase:
-            scores = scores - np.minimum((left / _USUAL_DRIFT) ** 2 / 2, 6)
-            scores[(np.abs(left) > _GREATEST_DRIFT) & (SHIFTS != 0)] = -np.inf
+            scores = scores - np.minimum((left / _USUAL_DRIFT) ** 2 / 2, 8)
+            scores[(np.abs(left) > _GREATEST_DRIFT) & (START_SHIFTS != 0)] = -np.inf
         best = scores.argmax()
-        self.shift, self.phase = int(SHIFTS[best]), float(left[best]) if self._free_phase else 0.0
+        self.shift, self.phase = int(START_SHIFTS[best]), float(left[best]) if self._free_phase else 0.0
 
 
 def turn_back(points: Points, frequencies: NDArray, shifts: NDArray[np.integer], phase: float = 0.0) -> None:

@@ -72,7 +72,7 @@ class Demodulator:
     def __init__(self, windows: Sequence[Sequence[Window]], tuning: Tuning, raw: RawFormat) -> None:
         if samples_needed(windows, tuning) > raw.samples:
             raise ValueError("A window reaches past the end of the digitizer's record.")
-        self._raw, self._channels = raw, getattr(raw, "channels", 2)
+        self._raw, self._channels = raw, raw.channels
         self._interleaved = raw.interleaved and self._channels == 2
         columns = np.cumsum([0, *np.max([[window.count for window in shot] for shot in windows], axis=0)])
         self._width = int(columns[-1])

@@ -32,7 +32,7 @@ class Program:
         self, rack: Rack, tuning: Tuning, schedule: Schedule, windows: Sequence[Sequence[Window]]
     ) -> None:
         self.tuning, self.cycle, self.period = tuning, len(schedule.shots), schedule.period
-        self.free_phase = "downconversion_lo" in rack.sources
+        self.windows, self.free_phase = windows, "downconversion_lo" in rack.sources
         _require_fitting(rack, tuning)
         self.waveforms = render(schedule, tuning)
         rack.check(tuning, self.waveforms)
@@ -49,7 +49,7 @@ class Program:
 
 
 def _require_fitting(rack: Rack, tuning: Tuning) -> None:
-    if tuning.half_volts and getattr(rack, "version_1_volts", 1) != 1:
+    if tuning.half_volts and rack.version_1_volts != 1:
         raise InputError(
             "This tuning is from a calibration of format version 1, for which an HDAWG sent half of the stated"
             " volts. As it stands it would send 6 dB more. Convert it with `Calibration.for_rack`."
@@ -99,7 +99,7 @@ class Stream:
         # A card without triggers answers only at its time-out.
         self._thread.join(30 + 2e-9 * self._program.raw.records * self._program.period)
         with speaking_to("awg"):
-            self._rack.awg.stop()
+            self._rack.awg.pause()
         if self._thread.is_alive():
             raise InstrumentError("The digitizer has stopped answering.")
 

@@ -1,17 +1,19 @@
 """From design values to trajectories, on devices that played no part in the tuning of the routines."""
 
 import time
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.devices import rms
 from benchmarks.workshop import Lines, Workshop, heading
 from blochscope.calibration import Calibration, calibrate
+from blochscope.drivers import Rack
 from blochscope.lab import LiveRun, open_rack, true_filter
 from blochscope.lab._racks import station_config
-from blochscope.models import train
+from blochscope.models import Twin, train
 from blochscope.sequences import Experiment
-from blochscope.sim import Device
+from blochscope.sim import Device, Fridge
 
 SEEDS, FOLLOWED_THROUGH = range(21, 32), 3
 TOLERANCES = {"κ (%)": 5, "χ (%)": 5, "Qubit (kHz)": 20, "π (%)": 2, "η (%)": 10, "Pump (dB)": 0.5}
@@ -19,10 +21,18 @@ TOLERANCES = {"κ (%)": 5, "χ (%)": 5, "Qubit (kHz)": 20, "π (%)": 2, "η (%)"
 
 def misses(calibration: Calibration, device: Device) -> np.ndarray:
     """In the order and the units of `TOLERANCES`."""
-    tuning, twpa = calibration.tuning, device.twpa
-    loss = (
-        twpa.response(tuning.pump_frequency, tuning.pump_power)[1]
-        / twpa.response(twpa.best_frequency, twpa.best_power)[1]
+    tuning, pumped = calibration.tuning, device.pumped
+    points = ((tuning.pump_frequency, tuning.pump_power), (pumped.best_frequency, pumped.best_power))
+    noise, least = (pumped.response(*point)[1] for point in points)
+    loss = 1.0 if device.amplifier == "none" else noise / least
+    # A real IF adds the noise of the other sideband. A phase-sensitive amplifier has half as much there.
+    folded = {
+        "twpa": 2,
+        "none": 2,
+        "phase-sensitive": 1.5 + pumped.later_noise / pumped.response(*points[0])[0] / noise / 2,
+    }
+    efficiency = (
+        device.efficiency / loss / (folded[device.amplifier] if len(device.digitizer_inputs) == 1 else 1)
     )
     return np.array(
         [
@@ -30,10 +40,77 @@ def misses(calibration: Calibration, device: Device) -> np.ndarray:
             100 * (tuning.chi / device.qubit.chi - 1),
             (tuning.qubit_frequency - device.qubit_frequency) / 1e3,
             100 * (tuning.rabi_per_volt / device.rabi_per_volt - 1),
-            100 * (calibration.measured["efficiency"].value * loss / device.efficiency - 1),
+            100 * (calibration.measured["efficiency"].value / efficiency - 1),
             10 * np.log10(loss),
         ]
     )
+
+
+def wrong_values(calibration: Calibration, fridge: Fridge) -> list[str]:
+    """Each adopted value that misses the truth by more than its tolerance."""
+    tuning, device, qubit = calibration.tuning, fridge.device, fridge.device.qubit
+    one_photon = np.hypot(qubit.kappa / 2, qubit.chi) / device.tone_per_volt
+    stark = Twin(
+        kappa_hz=qubit.kappa, chi_hz=qubit.chi, tone_hz=one_photon * device.tone_per_volt
+    ).stark_shift_hz
+    errors = dict(
+        zip(TOLERANCES, zip(misses(calibration, device), TOLERANCES.values(), strict=True), strict=True)
+    )
+    errors |= {
+        "η (%)": (errors["η (%)"][0], 15),  # Three times the uncertainty at which `weak-tone` passes
+        "Resonator (% of κ)": (
+            100 * (tuning.resonator_frequency - qubit.resonator_frequency) / qubit.kappa,
+            5,
+        ),
+        "T1 (%)": (100 * (tuning.t1 / qubit.t1 - 1), 25),
+        "Volts for a photon (%)": (100 * (tuning.one_photon_amplitude / one_photon - 1), 5),
+        "Stark shift for a photon (kHz)": ((tuning.stark_shift_per_photon - stark) / 1e3, 50),
+        # A resonator in transmission has no sharp edge to time.
+        "Delay (ns)": (
+            tuning.signal_delay * 1e9 - device.delay_ns,
+            20 if tuning.geometry == "transmission" else 4,
+        ),
+        "Number of neighbours": (len(tuning.neighbour_frequencies) - len(device.neighbours), 0),
+    }
+    for index, (found, true) in enumerate(
+        zip(tuning.neighbour_frequencies, device.neighbours, strict=False), 1
+    ):
+        # Its own χ cannot be measured, so only the line for g is claimed.
+        line = (
+            calibration.measured[f"neighbour_{index}_frequency_in_g"].value
+            - true.resonator_frequency
+            - true.chi
+        )
+        errors[f"Neighbour {index} (% of κ)"] = (100 * line / true.kappa, 10)
+        errors[f"Tone on neighbour {index} (% of κ)"] = (
+            100 * (found - true.resonator_frequency) / true.kappa,
+            50,
+        )
+    for line in ("qubit_mixer", "readout_mixer"):
+        for name, value in getattr(tuning, line).to_dict().items():
+            miss = value - getattr(getattr(device, line), name)
+            errors[f"{line}.{name}"] = (miss, 2e-3 if name.startswith("offset") else 0.02)
+    wrong = [f"{name} {miss:+.3g}" for name, (miss, allowed) in errors.items() if not abs(miss) <= allowed]
+    kinds = {
+        "Inputs": (tuning.digitizer_inputs, device.digitizer_inputs),
+        "Geometry": (tuning.geometry, device.feedline.geometry),
+        "Phase-sensitive": (tuning.squeezing < 1, device.amplifier == "phase-sensitive"),
+    }
+    wrong += [f"{name} {found}" for name, (found, true) in kinds.items() if found != true]
+    if tuning.squeezing < 1:
+        # The fridge has last played `weak-tone`. The fields of g and e differ at right angles to the tone's own.
+        off = (fridge.played.receiver.axis_angle - tuning.tone_phase + np.pi / 2) % np.pi - np.pi / 2
+        wrong += [f"Amplifier's angle (rad) {off:+.2f}"] if abs(off) > 0.15 else []
+    return wrong
+
+
+def distance_after(rack: Rack, folder: Path, threads: int | None) -> float:
+    """From the optimum, of `resonator` trained on the default experiment with the calibration in `folder`."""
+    live = LiveRun(Experiment(shots=40_000), rack, folder / "run", calibration=folder / "calibration")
+    model = train(run := live.run(), folder / "model", method="resonator", threads=threads)
+    records = run.load()
+    records = records[records.length == records.spec.bins]
+    return rms(model.predict(records) - true_filter(live.acquisition).predict(records))
 
 
 def unknown_devices(shop: Workshop) -> Lines:
@@ -50,14 +127,6 @@ def unknown_devices(shop: Workshop) -> Lines:
                 continue
             found = misses(result.calibration, rack.fridge.device)
             if index < FOLLOWED_THROUGH:
-                live = LiveRun(
-                    Experiment(shots=40_000), rack, folder / "run", calibration=folder / "calibration"
-                )
-                model = train(run := live.run(), folder / "model", method="resonator", threads=shop.threads)
-                records = run.load()
-                records = records[records.length == records.spec.bins]
-                distance = (
-                    f"{rms(model.predict(records) - true_filter(live.acquisition).predict(records)):.4f}"
-                )
+                distance = f"{distance_after(rack, folder, shop.threads):.4f}"
             verdict = "within" if (np.abs(found) <= list(TOLERANCES.values())).all() else "SILENT MISS"
             yield seed, *(f"{value:+.2f}" for value in found), seconds, verdict, distance

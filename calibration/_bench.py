@@ -1,50 +1,136 @@
 """What the routines share: playing a few shots, and reading the qubit after them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from blochscope.acquisition._alignment import Anchor, Jitter, Start, turn_back
 from blochscope.acquisition._demodulation import Points, Window, readout_windows
 from blochscope.acquisition._stream import Program, capture
 from blochscope.calibration._results import Array, Measured
 from blochscope.drivers import Rack
 from blochscope.sequences import Pulse, Schedule, Shot, Tuning
-from blochscope.sequences._pulses import GRID_NS, gate, nanoseconds, readout_tones
+from blochscope.sequences._pulses import GRID_NS, flat, gate, nanoseconds, readout_tones
 from blochscope.sequences._weak_measurement import FIRST_PULSE_NS
 
 Probe = tuple[Sequence[Pulse], Sequence[Window]]
 """One shot's pulses and windows."""
 _SLACK_NS, _HERALD_WAIT_NS = 6000, 4000
+_PUMP_ASIDE = 18e6
+"""Half the pump less the resonator. From there no idler falls on a tone of the sweeps."""
+_MOST_STRENGTHENING = 3.0
+
+
+class Probing(Program):
+    """With `pilots`, each shot ends with three points of them: two at the tag's frequency, and one opposite."""
+
+    pilots = False
+
+
+class Aligned(NamedTuple):
+    """A capture with the chance phases of trigger and LO undone."""
+
+    points: Points
+    """(repeat, shot, point), without the pilots."""
+    shifts: Array
+    """Samples by which each record began late, against most of those of the routine's first capture."""
+    pilots: Points
+    """(record, 2) as they came."""
+    separation: float
+    """Of pilots that are a sample apart, in standard deviations."""
+
+
+def phase_preserving(tuning: Tuning) -> Tuning:
+    """With the pump of a phase-sensitive amplifier moved aside, where it amplifies both quadratures alike."""
+    if abs(tuning.pump_frequency / 2 - tuning.resonator_frequency) > _PUMP_ASIDE / 2:
+        return tuning if tuning.squeezing == 1 else tuning.changed({"squeezing": 1})
+    pump = round(2 * (tuning.resonator_frequency + _PUMP_ASIDE), -5)
+    return tuning.changed({"pump_frequency": pump, "squeezing": 1})
+
+
+def settling(tuning: Tuning) -> int:
+    """The ns until a tone beside the resonator is steady. In transmission, it has rung the resonator."""
+    return nanoseconds(4 / (np.pi * tuning.kappa)) if tuning.geometry == "transmission" else 200
 
 
 @dataclass
 class Bench:
-    """`tuning` and `measured` are what is known so far."""
+    """`tuning` and `measured` are what is known so far. `effort` multiplies every number of repeats."""
 
     rack: Rack
     tuning: Tuning
     measured: Mapping[str, Measured] = field(default_factory=dict)
     poll: Callable[[], None] = lambda: None
+    effort: int = 1
+    _anchors: dict[tuple[object, ...], Anchor] = field(default_factory=dict)
+
+    def with_tuning(self, tuning: Tuning) -> "Bench":
+        """The same bench, believed to be otherwise."""
+        return replace(self, tuning=tuning)
+
+    @property
+    def roomy(self) -> Tuning:
+        """With a range that an untuned amplifier does not overfill."""
+        ranges = self.rack.digitizer.ranges
+        return self.tuning.changed(
+            {"digitizer_range": next((size for size in ranges if size >= 1), ranges[-1])}
+        )
+
+    @property
+    def strongest_readout(self) -> float:
+        """In V, of each tone: within the limit, and not far beyond the design."""
+        limit = 0.85 * self.rack.limits.readout_amplitude / len(self.tuning.readout_frequencies)
+        return min(limit, _MOST_STRENGTHENING * self.rack.tuning.readout_amplitude)
 
     def program(
-        self, probes: Sequence[Probe], *, relax: bool = True, tuning: Tuning | None = None
-    ) -> Program:
-        """With `relax`, the qubit has 7 T1 between shots."""
-        tuning, shots = tuning or self.tuning, tuple(Shot(tuple(pulses)) for pulses, _ in probes)
-        ends = [window.start + window.length * window.count for _, windows in probes for window in windows]
-        period = (
-            max(*ends, *(shot.end for shot in shots))
-            + _SLACK_NS
-            + nanoseconds(7 * tuning.t1 if relax else 20e-6)
-        )
-        return Program(
-            self.rack, tuning, Schedule(shots, period // GRID_NS * GRID_NS), [w for _, w in probes]
-        )
+        self,
+        probes: Sequence[Probe],
+        *,
+        relax: bool = True,
+        tuning: Tuning | None = None,
+        pilots: bool = True,
+    ) -> Probing:
+        """With `relax`, the qubit has 7 T1 between shots. Without `pilots`, only means within one capture hold."""
+        tuning = tuning or self.tuning
+        if pilots:
+            tones, windows = _pilots(_end(probes), tuning)
+            probes = [([*pulses, *tones], [*own, *windows]) for pulses, own in probes]
+        period = _end(probes) + _SLACK_NS + nanoseconds(tuning.rest(7) if relax else 20e-6)
+        schedule = Schedule(tuple(Shot(tuple(pulses)) for pulses, _ in probes), period // GRID_NS * GRID_NS)
+        program = Probing(self.rack, tuning, schedule, [windows for _, windows in probes])
+        program.pilots = pilots
+        return program
 
-    def take(self, program: Program, repeats: int, *, pump: bool = True) -> Points:
+    def take(self, program: Probing, repeats: int, *, pump: bool = True) -> Points:
         """(repeat, shot, point)."""
-        return capture(self.rack, program, repeats, pump=pump, poll=self.poll)[0]
+        if program.pilots:
+            return self.aligned(program, repeats).points
+        return capture(self.rack, program, repeats * self.effort, pump=pump, poll=self.poll)[0]
+
+    def aligned(self, program: Probing, repeats: int) -> Aligned:
+        """Captures at one setting of the readout line are turned to the phases of the first."""
+        points = capture(self.rack, program, repeats * self.effort, poll=self.poll)[0]
+        records, tuning = points.reshape(-1, points.shape[2]), program.tuning
+        frequencies = np.tile(program.demodulate.frequencies, (len(points), 1))
+        pilots, chips, other = records[:, -3:-1].copy(), records[:, -3:-1], records[:, -1:]
+        jitter = Jitter(frequencies[0, -2])
+        shifts = np.concatenate([jitter(part) for part in np.array_split(chips, -(-len(chips) // 2000))])
+        turn_back(records, frequencies, shifts)
+        setting = (
+            *frequencies[0, -2:],
+            tuning.readout_lo_frequency,
+            tuning.pump_frequency,
+            tuning.tone_phase,
+        )
+        start = Start(
+            self._anchors.get(setting), frequencies[0, -2], frequencies[0, -1:], free_phase=program.free_phase
+        )
+        start.learn(chips, other)
+        turn_back(records, frequencies, np.full(len(records), start.shift), start.phase)
+        self._anchors.setdefault(setting, Anchor(chips.mean(), other.mean(axis=0), other.var(axis=0) + 1e-30))
+        return Aligned(points[..., :-3], shifts + start.shift, pilots, jitter.separation)
 
     def then_read(self, pulses: Sequence[Pulse]) -> Probe:
         """`pulses`, then a readout of the qubit."""
@@ -60,7 +146,7 @@ class Bench:
         points = self.take(
             self.program([self.then_read(pulses) for pulses in sequences], tuning=tuning), repeats
         )[..., 0]
-        return points.mean(axis=0, dtype=complex), float(np.sqrt(points.var(axis=0).mean() / repeats))
+        return points.mean(axis=0, dtype=complex), float(np.sqrt(points.var(axis=0).mean() / len(points)))
 
     def turn(self, start: int, angle: float = np.pi, azimuth: float = 0.0) -> Pulse:
         """A gate at the qubit's frequency."""
@@ -81,6 +167,25 @@ class Bench:
         count = np.maximum(pure.sum(axis=0), 1)
         mean = (points[..., 1:] * pure).sum(axis=0) / count
         return mean, (np.abs(points[..., 1:] - mean) ** 2 * pure).sum(axis=0) / count**2, count
+
+
+def _end(probes: Sequence[Probe]) -> int:
+    windows = [window.start + window.length * window.count for _, windows in probes for window in windows]
+    return max([FIRST_PULSE_NS, *windows, *(pulse.end for pulses, _ in probes for pulse in pulses)])
+
+
+def _pilots(after: int, tuning: Tuning) -> Probe:
+    """They come last, so that they disturb nothing. A weak chain has a long readout, and needs long pilots."""
+    start = (after + settling(tuning)) // 16 * 16
+    half = max(nanoseconds(tuning.readout_duration), 1200) // 32 * 16
+    windows = [
+        Window(start, half, tuning.resonator_frequency + tuning.tag_detuning, 2),
+        Window(start + 2 * half, half // 2, tuning.resonator_frequency - tuning.tag_detuning),
+    ]
+    return [
+        flat("pilot", "readout", w.start, w.length * w.count, tuning.tag_amplitude, w.frequency)
+        for w in windows
+    ], windows
 
 
 def along_the_change(means: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 from blochscope.acquisition._acquisition import Interlude
 from blochscope.base import CancelledError, InputError, InstrumentError
-from blochscope.base._files import claim_file, encode_document, write_atomically
+from blochscope.base._files import claim_file, encode_document, user_path, write_atomically
 from blochscope.base._settings import suggestion
 from blochscope.base._units import format_quantity
 from blochscope.calibration._bench import Bench
@@ -54,7 +54,7 @@ def calibrate(
 
     The first that fails ends the work, and leaves an earlier calibration as it was.
     """
-    out = Path(out)
+    out = user_path(out)
     if out.is_file():
         raise InputError(f"{out} is a file, and calibrations need a folder.")
     earlier = load_calibration(out) if saved_files(out) else Calibration(tuning=rack.tuning)
@@ -73,9 +73,12 @@ def calibrate(
         return bool({name, "all"} & wanted) or ("stale" in wanted and name in current.outdated)
 
     with rack.driving():
-        result = _run(rack, earlier, is_due, poll, on_finding)
+        result = _run(rack, earlier.for_rack(rack), is_due, poll, on_finding)
     if result.failure is None and result.findings:
-        result = BringUp(save_calibration(result.calibration, out), result.findings, None)
+        new = result.calibration
+        if len(result.findings) == len(ROUTINES):  # Nothing is left of an earlier release's volts.
+            new = new.changed({"tuning.half_volts": False})
+        result = BringUp(save_calibration(new, out), result.findings, None)
     elif result.failure:
         result = BringUp(earlier, result.findings, result.failure)
     folder = out / ("plots-failed" if result.failure else f"plots-{result.calibration.number:04d}")
@@ -96,7 +99,8 @@ def _run(
     findings = {}
     for name, routine in GRAPH.items():
         if is_due(name, current):
-            finding = findings[name] = routine.measure(Bench(rack, current.tuning, current.measured, poll))
+            finding = findings[name] = routine.run(Bench(rack, current.tuning, current.measured, poll))
+            rack.verify()  # What was measured while a lock was lost is not adopted.
             if on_finding:
                 on_finding(name, finding)
             if finding.failure:
@@ -107,7 +111,7 @@ def _run(
 
 def calibrate_readout(shots: str | Path | Array, out: str | Path | None = None) -> dict[str, Any]:
     """The readout step on measured shots (state, shot, I/Q). `out` gets `readout.json` and a plot."""
-    points = load_shots(shots)
+    points, out = load_shots(shots), out and user_path(out)
     if out:
         claim_file(Path(out) / "readout.json")
     result = assess_shots(points)

@@ -20,6 +20,10 @@ def save_plot(plot: Plot, title: str, path: Path) -> None:
         label = "" if curve.label.endswith(", fit") else curve.label
         panel.plot(curve.x, curve.y, style, color=PALETTE[colour], ms=size, lw=1, label=label)
     panel.set(xlabel=plot.x_label, ylabel=plot.y_label, title=title)
-    panel.legend()
+    if plot.curves:
+        panel.legend()
+    else:
+        panel.set_axis_off()
+        panel.text(0.5, 0.5, plot.note, ha="center", va="center", wrap=True)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)

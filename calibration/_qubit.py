@@ -147,25 +147,27 @@ def ramsey(bench: Bench) -> Finding:
 
 
 def t1(bench: Bench) -> Finding:
-    """The decay after a π pulse."""
+    """The decay after a π pulse, toward the level of shots without one."""
     expected = bench.tuning.t1
-    time = np.linspace(0, np.sqrt(3), 10) ** 2
+    time = np.array([0, 0, 0.25, 0.6, 0.8, 1, 1.2, 1.4, 1.6])
     pulse = bench.turn(FIRST_PULSE_NS)
     waits = [
         flat("wait", "qubit", pulse.end + nanoseconds(part * expected), 0, 0, pulse.frequency)
         for part in time
     ]
-    signal = _signal(bench, [[pulse, wait] for wait in waits], 600)
+    signal = _signal(bench, [*([pulse, wait] for wait in waits), [], []], 600)
+    time = np.append(time, [np.inf, np.inf])
 
     def decay(life: float, level: float, swing: float) -> Array:
-        return level + swing * np.exp(-time / life)
+        return level + swing * np.exp(-time / abs(life))
 
     fit = fit_curve(decay, signal, 1, [(life, 0, signal[0]) for life in (0.3, 1, 2)])
-    found = fit.measured(0, "s", expected)
-    plot = _population_plot("Delay (µs)", time * expected * 1e6, signal, decay(*fit.values), *fit.values[1:])
+    found = fit.measured(0, "s", expected * np.sign(fit.values[0]))
+    shown = (time[:-2] * expected * 1e6, signal[:-2], decay(*fit.values)[:-2])
+    plot = _population_plot("Delay (µs)", *shown, fit.values[1], fit.values[2])
     return Finding(
         plot,
         {"t1": found},
         {"t1": round(found.value, 8)},
-        failure=doubt(fit, "T1", found, 0.25 * found.value),
+        failure=doubt(fit, "T1", found, 0.08 * found.value),
     )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from blochscope.acquisition._alignment import unsqueezed
 from blochscope.acquisition._demodulation import Window, readout_windows
 from blochscope.acquisition._selection import cloud
 from blochscope.calibration._bench import Bench, Probe
@@ -14,36 +15,46 @@ from blochscope.sequences._pulses import nanoseconds, readout_tones
 from blochscope.sequences._tuning import GATE_NS, WEIGHT_NS
 from blochscope.sequences._weak_measurement import FIRST_PULSE_NS
 
-_WANTED_CONTRAST, _LEAST_CONTRAST, _LEAST_FIDELITY = 6.5, 4.0, 0.9
-_PREFERRED_NS, _LONGEST_NS, _GAP_NS = 1600, 4000, 4000
+_WANTED_CONTRAST, _FAIR_CONTRAST, _LEAST_CONTRAST, _LEAST_FIDELITY = 6.5, 5.5, 4.0, 0.9
+_PREFERRED_NS, _LONG_NS, _GAP_NS = 1600, 4000, 4000
+_STRENGTHS = np.array([1, 1.3, 1.7, 2.3, 3])
+"""Of the design's amplitude."""
 
 
 def _as_pairs(points: Array) -> Array:
     return np.stack([points.real, points.imag], axis=-1).astype(float)
 
 
+def longest_readout(tuning: Tuning) -> int:
+    """In ns. Beyond it, decay costs more than averaging gains."""
+    return max(min(nanoseconds(tuning.t1 / 7), 2 * _LONG_NS), _LONG_NS) // WEIGHT_NS * WEIGHT_NS
+
+
 def _choose_pulse(bench: Bench) -> Tuning:
     """The weakest tone that gives the wanted contrast soon enough; failing that, the strongest, for longer."""
     tuning, start = bench.tuning, FIRST_PULSE_NS + GATE_NS
-    most = 0.85 * bench.rack.limits.readout_amplitude / len(tuning.readout_frequencies)
-    for amplitude in np.unique(
-        np.minimum(bench.rack.tuning.readout_amplitude * np.array([1, 1.3, 1.7]), most)
-    ):
-        trial = tuning.changed(
-            {"readout_amplitude": float(amplitude), "readout_duration": _LONGEST_NS * 1e-9}
-        )
-        window = Window(start, WEIGHT_NS, tuning.resonator_frequency, _LONGEST_NS // WEIGHT_NS)
+    amplitudes = np.unique(
+        np.minimum(bench.rack.tuning.readout_amplitude * _STRENGTHS, bench.strongest_readout)
+    )
+    amplitudes = amplitudes[amplitudes >= 0.7 * min(tuning.readout_amplitude, amplitudes[-1])]
+    trials = [*((amplitude, _LONG_NS) for amplitude in amplitudes), (amplitudes[-1], longest_readout(tuning))]
+    for index, (amplitude, length) in enumerate(trials):
+        trial = tuning.changed({"readout_amplitude": float(amplitude), "readout_duration": length * 1e-9})
+        window = Window(start, WEIGHT_NS, tuning.resonator_frequency, length // WEIGHT_NS)
         probes: list[Probe] = [
             ([bench.turn(FIRST_PULSE_NS, angle), *readout_tones("readout", start, trial)], [window])
             for angle in (0, np.pi)
         ]
-        traces = bench.take(bench.program(probes, tuning=trial), 2000)
+        traces = bench.take(bench.program(probes), 2000)
         difference = np.convolve(
             traces[:, 1].mean(axis=0) - traces[:, 0].mean(axis=0), np.ones(3) / 3, "same"
         )
-        contrast = np.sqrt(np.cumsum(np.abs(difference) ** 2) / (traces[:, 0].var(axis=0)[:3].mean() / 2))
+        if tuning.squeezing < 1:  # Complex weights would mix the two quadratures.
+            difference = (difference * np.exp(-1j * np.angle(difference.sum()))).real
+        noise = traces[:, 0].var(axis=0)[:3].mean() / (1 + tuning.squeezing**2)
+        contrast = np.sqrt(np.cumsum(np.abs(difference) ** 2) / noise)
         count = int(np.clip(np.searchsorted(contrast, _WANTED_CONTRAST) + 1, 5, len(contrast)))
-        if count * WEIGHT_NS <= _PREFERRED_NS:
+        if count * WEIGHT_NS <= _PREFERRED_NS or (index == len(trials) - 2 and contrast[-1] > _FAIR_CONTRAST):
             break
     # The matched filter. The neighbours cannot be prepared, so they take its outline.
     weights = difference[:count].conj() / np.abs(difference[:count]).mean()
@@ -86,6 +97,8 @@ def readout(bench: Bench) -> Finding:
     windows = [window for start in starts for window in readout_windows(start, tuning)]
     probes = [([*tones, bench.turn(gate_at, angle)], windows) for angle in (0, np.pi)]
     first, second = np.split(bench.take(bench.program(probes, tuning=tuning), 6000), 2, axis=2)
+    for points in (first, second):
+        points[..., 0] = unsqueezed(points[..., 0], np.sqrt(np.sum(points[..., 0] ** 2)), tuning.squeezing)
     centre, sigma = cloud(first[..., 0].ravel())
     heralded = [second[np.abs(first[:, state, 0] - centre) < 2.5 * sigma, state, 0] for state in (0, 1)]
     shots = _as_pairs(np.array([state[: min(map(len, heralded))] for state in heralded]))
@@ -97,9 +110,14 @@ def readout(bench: Bench) -> Finding:
     contrast = Measured(details["contrast"], details["contrast"] / np.sqrt(shots.shape[1]))
     failure = None
     if contrast.value < _LEAST_CONTRAST or fidelity.value < _LEAST_FIDELITY:
+        cause = (
+            "the chain is too noisy for one shot, and needs a better amplifier or a higher limits.readout_amplitude"
+            if contrast.value < _LEAST_CONTRAST
+            else "check the π pulse, and that the readout is much shorter than T1"
+        )
         failure = (
             f"the readout reaches a fidelity of only {fidelity.value:.3f} at a contrast of {contrast.value:.1f};"
-            " check the TWPA and the π pulse"
+            f" {cause}"
         )
     changes = tuning.model_dump(include={"readout_amplitude", "readout_duration", "readout_weights"})
     measured = {"assignment_fidelity": fidelity, "readout_contrast": contrast}

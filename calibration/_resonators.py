@@ -1,19 +1,29 @@
-"""Routines for the resonators, which are measured in reflection. Frequencies in the fits are in MHz."""
+"""Routines for the resonators, in any geometry. Frequencies in the fits are in MHz."""
+
+import logging
+from typing import Any
 
 import numpy as np
 
 from blochscope.acquisition._demodulation import Window
 from blochscope.calibration._bench import Bench, Probe
-from blochscope.calibration._results import Array, Curve, Finding, Fit, Measured, Plot, doubt, fit_curve
+from blochscope.calibration._chain import tag_detuning_in_transmission
+from blochscope.calibration._readout import longest_readout
+from blochscope.calibration._resonance import Resonance, fit_resonance
+from blochscope.calibration._results import Array, Curve, Finding, Measured, Plot, Uncertain, doubt, fit_curve
 from blochscope.sequences import Tuning
 from blochscope.sequences._pulses import flat
-from blochscope.sequences._tuning import GATE_NS
+from blochscope.sequences._tuning import GATE_NS, WEIGHT_NS
 from blochscope.sequences._weak_measurement import FIRST_PULSE_NS
 
 _SETTLE_NS, _LISTEN_NS = 2000, 2400
 _SEARCH_MHZ = 9.0
 _MODEL_ERROR = 0.01
 """Of the signal: the tails of the other resonators, and the few shots in which a qubit is excited."""
+_CLEAR_LINE = 25.0
+"""A line's height over the noise of a point, below which the sweep is taken again with a stronger tone."""
+_FIRST_CONTRAST = 5.0
+_log = logging.getLogger("blochscope")
 
 
 def _probe(start: int, frequencies: Array, tuning: Tuning) -> Probe:
@@ -24,26 +34,10 @@ def _probe(start: int, frequencies: Array, tuning: Tuning) -> Probe:
     return tones, [Window(start + _SETTLE_NS, _LISTEN_NS, frequency) for frequency in frequencies]
 
 
-def _reflection(offsets: Array, centre: float, kappa: float, depth: float) -> Array:
-    return 1 - depth * kappa / (abs(kappa) / 2 + 1j * (offsets - centre))
-
-
-def _background(offsets: Array, size: float, phase: float, slope: float) -> Array:
-    return size * np.exp(1j * (phase + slope * offsets))
-
-
-def _fit_resonance(offsets: Array, signal: Array, sigma: float, kappa: float) -> tuple[Fit, Array]:
-    def model(centre: float, width: float, depth: float, *background: float) -> Array:
-        return _reflection(offsets, centre, width, depth) * _background(offsets, *background)
-
-    phase = np.angle(signal[:3].sum() + signal[-3:].sum())
-    fit = fit_curve(
-        model, signal, np.hypot(sigma, _MODEL_ERROR), [(at, kappa, 1, 1, phase, 0) for at in offsets]
-    )
-    return fit, model(*fit.values)
-
-
-def _phase_curves(label: str, offsets: Array, signal: Array, fitted: Array) -> list[Curve]:
+def _curves(label: str, offsets: Array, signal: Array, fitted: Array, geometry: str) -> list[Curve]:
+    """In reflection a line shows in the phase, and otherwise in the amplitude."""
+    if geometry != "reflection":
+        return [Curve(label, offsets, np.abs(signal)), Curve(f"{label}, fit", offsets, np.abs(fitted), True)]
     smooth = np.unwrap(np.angle(fitted / fitted[0]))
     return [
         Curve(label, offsets, smooth + np.angle(signal / fitted)),
@@ -51,37 +45,91 @@ def _phase_curves(label: str, offsets: Array, signal: Array, fitted: Array) -> l
     ]
 
 
+def _y_label(geometry: str) -> str:
+    return "Phase (rad)" if geometry == "reflection" else "Amplitude (relative)"
+
+
+def _sweep(bench: Bench, frequencies: Array, amplitude: float) -> tuple[Array, float, float]:
+    """The means (resonator, point) relative to the first resonator's largest; their error, and that of a shot."""
+    tuning = bench.tuning.changed({"readout_amplitude": amplitude})
+    points = bench.take(bench.program([_probe(FIRST_PULSE_NS, step, tuning) for step in frequencies.T]), 60)
+    means = points.mean(axis=0, dtype=complex).T
+    size = np.abs(means[0]).max()
+    noise = float(np.sqrt(np.median(points.var(axis=0)) / 2) / size)
+    return means / size, noise / np.sqrt(len(points)), noise
+
+
+def _left_by_a_smooth_curve(signal: Array) -> Array:
+    x = np.linspace(-1, 1, len(signal))
+    return np.abs(signal - np.polyval(np.polyfit(x, signal, 3), x))
+
+
 def resonator(bench: Bench) -> Finding:
     """Each resonance with its qubit in g, and its width. The readout goes χ below it, midway to that of e."""
-    tuning, offsets = bench.tuning, np.linspace(-_SEARCH_MHZ, _SEARCH_MHZ, 61)
-    expected = np.array(tuning.readout_frequencies) + tuning.chi
-    points = bench.take(
-        bench.program([_probe(FIRST_PULSE_NS, expected + at * 1e6, tuning) for at in offsets]), 60
-    )
-    measured, curves, failures, found = {}, [], [], []
-    for index, column in enumerate(points.transpose(2, 0, 1)):
-        name, size = f"neighbour_{index}" if index else "resonator", np.abs(column.mean(axis=0)).mean()
-        signal, sigma = (
-            column.mean(axis=0) / size,
-            np.sqrt(column.var(axis=0).mean() / (2 * len(column))) / size,
+    tuning, offsets = bench.tuning, np.linspace(-_SEARCH_MHZ, _SEARCH_MHZ, 91)
+    frequencies = np.array(tuning.readout_frequencies)[:, None] + tuning.chi + offsets * 1e6
+    amplitude = tuning.readout_amplitude
+    signals, sigma, noise = _sweep(bench, frequencies, amplitude)
+    if (
+        _left_by_a_smooth_curve(signals[0]).max() < _CLEAR_LINE * sigma
+        and bench.strongest_readout > amplitude
+    ):
+        amplitude = bench.strongest_readout
+        signals, sigma, noise = _sweep(bench, frequencies, amplitude)
+    error = float(np.hypot(sigma, _MODEL_ERROR))
+    fits = [fit_resonance(*sweep, sigma=error) for sweep in zip(frequencies, signals, strict=True)]
+    own, clear = fits[0], _left_by_a_smooth_curve(signals[0]).max() > 8 * error
+    geometry = tuning.geometry if "transmission" in (tuning.geometry, own.geometry) else own.geometry
+    measured, curves, failures, found, absent = {}, [], [], [], []
+    for index, (fit, swept, signal) in enumerate(zip(fits, frequencies, signals, strict=True)):
+        expected = f"{swept.mean() / 1e9:.4f} GHz"
+        flat_line = np.sqrt(np.mean(_left_by_a_smooth_curve(signal) ** 2) / 2) < 1.3 * error
+        if index and clear and flat_line and f"neighbour_{index}_width" not in bench.measured:
+            absent.append(expected)
+            continue
+        name = f"neighbour_{len(found)}" if index else "resonator"
+        measured |= {f"{name}_frequency_in_g": fit.frequency, f"{name}_width": fit.kappa}
+        curves += _curves(name.replace("_", " "), offsets, signal, fit.model(swept), geometry)
+        found.append(round(fit.frequency.value - tuning.chi, -3))
+        failures.append(_complaint(fit, name, expected, noisy=sigma > 2 * _MODEL_ERROR))
+    plot = Plot("Frequency from the expected one (MHz)", _y_label(geometry), curves)
+    if failure := next(filter(None, failures), None):
+        return Finding(plot, failure=failure)
+    if absent:
+        _log.warning("No resonator lies near %s, so no neighbour is read there.", " or ".join(absent))
+    changes = {"resonator_frequency": found[0], "neighbour_frequencies": found[1:], "geometry": geometry}
+    if geometry == "transmission":
+        changes["tag_detuning"] = tag_detuning_in_transmission(own.kappa.value, tuning.chi)
+    if not tuning.readout_weights:
+        sized = bench.with_tuning(tuning.changed(changes))
+        changes |= _first_readout(sized, own, noise * amplitude)
+    return Finding(plot, measured, changes, {"geometry": geometry, "absent_neighbours": absent})
+
+
+def _complaint(fit: Resonance, name: str, expected: str, *, noisy: bool) -> str | None:
+    what = f"the {name.replace('_', ' ')}"
+    if fit.failure:
+        cause = f"{what} was not found within {_SEARCH_MHZ - 1:g} MHz of {expected}, as {fit.failure}"
+        return Uncertain(cause) if noisy else cause
+    if not fit.frequency.error < 50e3:
+        return Uncertain(
+            f"{what}'s frequency is uncertain by {fit.frequency.error / 1e3:.0f} kHz; 50 are allowed"
         )
-        fit, fitted = _fit_resonance(offsets, signal, sigma, tuning.kappa / 1e6)
-        centre = measured[f"{name}_frequency_in_g"] = fit.measured(0, "Hz", 1e6, expected[index])
-        measured[f"{name}_width"] = fit.measured(1, "Hz", 1e6)
-        curves += _phase_curves(name.replace("_", " "), offsets, signal, fitted)
-        found.append(round(centre.value - tuning.chi, -3))
-        if (
-            abs(fit.values[0]) > _SEARCH_MHZ - 1
-            or not fit.values[2] > 10 * fit.errors[2]
-            or fit.values[1] <= 0
-        ):
-            failures.append(
-                f"no resonance lies within {_SEARCH_MHZ - 1:g} MHz of {expected[index] / 1e9:.4f} GHz"
-            )
-        failures.append(doubt(fit, f"the {name}'s frequency", centre, 50e3) or "")
-    changes = {"resonator_frequency": found[0], "neighbour_frequencies": found[1:]}
-    plot = Plot("Frequency from the expected one (MHz)", "Phase (rad)", curves)
-    return Finding(plot, measured, changes, failure=next(filter(None, failures), None))
+    return None
+
+
+def _first_readout(bench: Bench, fit: Resonance, noise: float) -> dict[str, Any]:
+    """A readout that serves the qubit's routines on a weak chain. `noise` is of one shot of the sweep at 1 V."""
+    tuning, ringing = bench.tuning, 1 / (np.pi * fit.kappa.value)
+    ground, excited = fit.line(fit.frequency.value + np.array([-1, 1]) * tuning.chi)
+    rate = abs((ground - excited) / noise) ** 2 / (_LISTEN_NS * 1e-9)  # Contrast² for each V² and second
+    needed = _FIRST_CONTRAST / np.sqrt(rate * max(tuning.readout_duration - 2 * ringing, ringing))
+    if needed <= tuning.readout_amplitude:
+        return {}
+    amplitude = max(min(needed, bench.strongest_readout), tuning.readout_amplitude)
+    duration = min(2 * ringing + (_FIRST_CONTRAST / amplitude) ** 2 / rate, longest_readout(tuning) * 1e-9)
+    steps = round(max(duration, tuning.readout_duration) * 1e9 / WEIGHT_NS)
+    return {"readout_amplitude": round(amplitude, 4), "readout_duration": steps * WEIGHT_NS * 1e-9}
 
 
 def dispersive(bench: Bench) -> Finding:
@@ -99,29 +147,42 @@ def dispersive(bench: Bench) -> Finding:
             ([bench.turn(free, angle), *pulses], windows) for angle in (0, np.pi) for pulses, windows in tones
         ]
 
-    mean, variance, _ = bench.heralded(probes, 250)
+    mean, variance, _ = bench.heralded(probes, round(250 * max(tuning.readout_duration / 3e-6, 1)))
     size = np.abs(mean).mean()
     signal, sigma = mean.reshape(2, -1) / size, np.sqrt(variance.reshape(2, -1) / 2) / size
     # The field trails a decay by about 2/κ.
     surviving = np.exp(-((_SETTLE_NS + _LISTEN_NS / 2) * 1e-9 - 1 / (np.pi * width * 1e6)) / tuning.t1)
 
-    def model(centre: float, kappa: float, chi: float, depth: float, *background: float) -> Array:
-        ground, excited = (_reflection(offsets, centre + sign * chi, kappa, depth) for sign in (1, -1))
-        return np.array([ground, ground + surviving * (excited - ground)]) * _background(offsets, *background)
+    def lines(centre: float, kappa: float, chi: float) -> Array:
+        ground, excited = (1 / (1 + 2j * (offsets - centre - sign * chi) / abs(kappa)) for sign in (1, -1))
+        return np.array([ground, ground + surviving * (excited - ground)])
 
-    start = _fit_resonance(offsets, signal[0], float(sigma.mean()), width)[0].values
-    starts = [(start[0] - chi, start[1], chi, *start[2:]) for chi in np.linspace(-2, 2, 41) * width]
+    def model(centre: float, kappa: float, chi: float, *parts: float) -> Array:
+        bypass, height, slope = np.array(parts).view(complex)
+        return (bypass + height * lines(centre, kappa, chi)) * np.exp(slope * offsets)
+
+    def start(chi: float) -> tuple[float, ...]:
+        """`resonator` has found the line for g, at the χ that was then believed."""
+        line = (tuning.chi / 1e6 - chi, width, chi)
+        design = np.stack([np.ones(signal.size), lines(*line).ravel()], axis=1)
+        return (*line, *np.linalg.lstsq(design, signal.ravel())[0].view(float), 0, 0)
+
+    starts = [start(chi) for chi in np.linspace(-2, 2, 40) * width]
     fit = fit_curve(model, signal, np.hypot(sigma, _MODEL_ERROR / 2), starts)
+    fit.values[1] = abs(fit.values[1])
     measured = {name: fit.measured(index, "Hz", 1e6) for index, name in ((1, "kappa"), (2, "chi"))}
     measured["resonator_frequency"] = fit.measured(0, "Hz", 1e6, tuning.resonator_frequency)
     curves = [
         c
         for parts in zip("ge", signal, model(*fit.values), strict=True)
-        for c in _phase_curves(parts[0], offsets, *parts[1:])
+        for c in _curves(parts[0], offsets, parts[1], parts[2], tuning.geometry)
     ]
     failure = doubt(fit, "χ", measured["chi"], 0.02 * abs(measured["chi"].value))
     failure = failure or doubt(fit, "κ", measured["kappa"], 0.02 * measured["kappa"].value)
     changes = {name: round(entry.value, -2) for name, entry in measured.items()}
     return Finding(
-        Plot("Frequency from the readout's (MHz)", "Phase (rad)", curves), measured, changes, failure=failure
+        Plot("Frequency from the readout's (MHz)", _y_label(tuning.geometry), curves),
+        measured,
+        changes,
+        failure=failure,
     )

@@ -32,12 +32,13 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class Plot:
-    """Curves, over an optional map (x, y, values[y, x], label of the values)."""
+    """Curves, over an optional map (x, y, values[y, x], label of the values). A `note` says why there are none."""
 
     x_label: str
     y_label: str
     curves: Sequence[Curve]
     image: tuple[Array, Array, Array, str] | None = None
+    note: str = ""
 
     def colours(self) -> list[int]:
         """For each curve, an index into the palette. A fit shares that of its data."""
@@ -54,6 +55,15 @@ class Finding:
     tuning: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
     failure: str | None = None
+
+
+def nothing_to_measure(why: str, tuning: Mapping[str, Any] | None = None) -> Finding:
+    """The finding of a routine that this bench has no use for."""
+    return Finding(Plot("", "", [], note=why), tuning=tuning or {}, details={"message": why})
+
+
+class Uncertain(str):
+    """A failure that more shots may cure."""
 
 
 @dataclass(frozen=True)
@@ -98,5 +108,5 @@ def doubt(fit: Fit, what: str, value: Measured, tolerance: float, most_misfit: f
         return f"the data do not follow the model of {what} (reduced χ² = {fit.misfit:.1f})"
     if not value.error < tolerance:
         error, allowed = (format_quantity(size, value.unit, 2) for size in (value.error, tolerance))
-        return f"{what} is uncertain by {error}, more than the {allowed} allowed"
+        return Uncertain(f"{what} is uncertain by {error}, more than the {allowed} allowed")
     return None

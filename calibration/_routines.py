@@ -1,11 +1,24 @@
 """The routines, in the order in which they run, and what each relies on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
-from blochscope.calibration import _chain, _mixers, _qubit, _readout, _resonators, _weak_tone
-from blochscope.calibration._bench import Bench
-from blochscope.calibration._results import Finding
+from blochscope.calibration import (
+    _amplifier,
+    _chain,
+    _mixers,
+    _qubit,
+    _readout,
+    _readout_mixer,
+    _resonators,
+    _trigger,
+    _weak_tone,
+)
+from blochscope.calibration._bench import Bench, phase_preserving
+from blochscope.calibration._results import Finding, Uncertain
+
+_MORE_EFFORT = 5
 
 
 class Routine(NamedTuple):
@@ -13,22 +26,36 @@ class Routine(NamedTuple):
 
     measure: Callable[[Bench], Finding]
     needs: tuple[str, ...] = ()
+    both_quadratures: bool = False
+    """Whether a phase-sensitive amplifier must be made to amplify both."""
+
+    def run(self, bench: Bench) -> Finding:
+        """A result that is merely too uncertain is measured once more, with more shots."""
+        if self.both_quadratures:
+            bench = bench.with_tuning(phase_preserving(bench.tuning))
+        finding = self.measure(bench)
+        if isinstance(finding.failure, Uncertain):
+            finding = self.measure(replace(bench, effort=_MORE_EFFORT))
+        return finding
 
 
 GRAPH = {
-    "timing": Routine(_chain.timing),
-    "twpa": Routine(_chain.twpa, ("timing",)),
+    "receiver": Routine(_chain.receiver, (), True),
+    "timing": Routine(_chain.timing, ("receiver",), True),
+    "twpa": Routine(_amplifier.twpa, ("timing",), True),
+    "trigger": Routine(_trigger.trigger, ("timing",)),
     "range": Routine(_chain.digitizer_range, ("twpa",)),
-    "readout-mixer": Routine(_mixers.readout_mixer, ("timing",)),
-    "resonator": Routine(_resonators.resonator, ("timing",)),
+    "readout-mixer": Routine(_readout_mixer.readout_mixer, ("timing",), True),
+    "resonator": Routine(_resonators.resonator, ("timing",), True),
     "spectroscopy": Routine(_qubit.spectroscopy, ("resonator",)),
     "qubit-mixer": Routine(_mixers.qubit_mixer, ("spectroscopy",)),
     "rabi": Routine(_qubit.rabi, ("spectroscopy", "qubit-mixer")),
     "ramsey": Routine(_qubit.ramsey, ("spectroscopy",)),
     "t1": Routine(_qubit.t1, ("rabi",)),
-    "dispersive": Routine(_resonators.dispersive, ("resonator", "rabi", "t1")),
-    "readout": Routine(_readout.readout, ("twpa", "range", "readout-mixer", "rabi", "dispersive")),
-    "weak-tone": Routine(_weak_tone.weak_tone, ("twpa", "readout-mixer", "ramsey", "dispersive")),
+    "dispersive": Routine(_resonators.dispersive, ("resonator", "rabi", "t1"), True),
+    "amplifier-angle": Routine(_amplifier.amplifier_angle, ("twpa", "dispersive")),
+    "readout": Routine(_readout.readout, ("range", "readout-mixer", "rabi", "amplifier-angle")),
+    "weak-tone": Routine(_weak_tone.weak_tone, ("readout-mixer", "ramsey", "amplifier-angle")),
 }
 ROUTINES = tuple(GRAPH)
 

@@ -77,7 +77,8 @@ def _separation_rate(bench: Bench, amplitude: float, repeats: int) -> Measured:
         -((_SETTLE_NS + _BINS * _BIN_NS / 2) * 1e-9 - 1 / (np.pi * bench.tuning.kappa)) / bench.tuning.t1
     )
     apart = abs((mean[0] - mean[1]).mean())
-    rate = (apart / surviving) ** 2 / (2 * (variance[0] * count[0]).mean() * _BIN_NS * 1e-9)
+    noise = (variance[0] * count[0]).mean() / (1 + bench.tuning.squeezing**2)  # Along the line from g to e
+    rate = (apart / surviving) ** 2 / (4 * noise * _BIN_NS * 1e-9)
     return Measured(float(rate), float(2 * rate * np.sqrt(variance.mean() / _BINS) / apart), "1/s")
 
 
@@ -99,11 +100,13 @@ def weak_tone(bench: Bench, patience: int = 1) -> Finding:
     relative = photons.error / abs(photons.value)
     stark = slope.imag - fit.values[1] * 1e6 / photons.value
     # Rates grow with the tone's power, so a stronger one measures τm more quickly.
-    rate, dephasing = _separation_rate(bench, 2 * amplitude, 8000 * patience), -slope.real * photons.value
-    efficiency, doubtful = (
-        rate.value / (4 * 2 * np.pi * dephasing),
-        np.hypot(relative, rate.error / rate.value),
-    )
+    tuning = bench.tuning
+    stronger = max(2, tuning.readout_amplitude * np.sqrt(tuning.readout_duration / 12e-6) / amplitude)
+    rate = _separation_rate(bench, stronger * amplitude, 8000 * patience)
+    dephasing, doubtful = -slope.real * photons.value, np.hypot(relative, rate.error / rate.value)
+    time = stronger**2 / rate.value
+    # One quadrature measures twice as fast as two that share the same η.
+    efficiency = 1 / (time * 2 * np.pi * dephasing) / (2 if tuning.squeezing < 1 else 1)
     if patience == 1 and _WANTED_ERROR <= doubtful < 3 * _WANTED_ERROR:
         return weak_tone(bench, math.ceil(3 * (doubtful / _WANTED_ERROR) ** 2))
     one_photon = amplitude / np.sqrt(abs(photons.value))
@@ -114,7 +117,7 @@ def weak_tone(bench: Bench, patience: int = 1) -> Finding:
         ),
         "photons": photons,
         "dephasing": Measured(float(dephasing), float(dephasing * relative), "Hz"),
-        "measurement_time": Measured(4 / rate.value, 4 * rate.error / rate.value**2, "s"),
+        "measurement_time": Measured(float(time), float(time * rate.error / rate.value), "s"),
         "efficiency": Measured(float(efficiency), float(efficiency * doubtful)),
     }
     failure = doubt(fit, "η", measured["efficiency"], _WANTED_ERROR * efficiency)

@@ -1,6 +1,10 @@
 """What can be done only on a simulated rack: meddling with the fridge, and knowing the truth."""
 
+import numpy as np
+
 from blochscope.acquisition import Acquisition
+from blochscope.acquisition._alignment import START_SHIFTS, turn_per_sample
+from blochscope.acquisition._demodulation import Window
 from blochscope.base import InputError
 from blochscope.drivers import Rack
 from blochscope.models import Estimator, exact_filter
@@ -23,8 +27,29 @@ def true_filter(acquisition: Acquisition) -> Estimator:
         tone_frequency=plan.tuning.resonator_frequency,
         drive_phase=acquisition.experiment.drive.phase,
         assumed_delay=plan.tuning.signal_delay,
+        turn=_chance_turn(acquisition),
     )
     return exact_filter(twin, plan.spec)
+
+
+def _chance_turn(acquisition: Acquisition) -> float:
+    """A run keeps the trigger and the LO's phase that its reference shots happened to have. This is their turn."""
+    plan, reference, played = acquisition.plan, acquisition.reference, _fridge_of(acquisition.rack).played
+    if reference is None:
+        return 0.0
+
+    def expected(window: Window) -> complex:
+        weights = np.array(window.weights or [(1, 0)]) @ [1, 1j]
+        weights = weights.repeat(window.length // len(weights))
+        return played.heard(0, window.start, weights, window.frequency, plan.tuning.signal_delay)
+
+    columns = [*range(plan.herald.stop), plan.tag.start]
+    found = np.append(reference.herald_ground / reference.sigma**2, reference.pilot / reference.noise)
+    found = found * np.conj([expected(plan.windows[0][column]) for column in columns])
+    steps = turn_per_sample(plan.demodulate.frequencies[0, columns])
+    matches = np.exp(-1j * START_SHIFTS[:, None] * steps) @ found
+    best = (np.abs(matches) if plan.free_phase else matches.real).argmax()
+    return float(START_SHIFTS[best] * steps[0] + plan.free_phase * np.angle(matches[best]))
 
 
 class Knobs:

@@ -46,9 +46,7 @@ class Fridge:
         self.device, self.real_time = device, real_time
         self.seed = int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else seed
         self.faults = Faults()
-        self.sources = {
-            role: SourceState() for role in getattr(wiring, "sources", ("qubit_lo", "readout_lo", "pump"))
-        }
+        self.sources = {role: SourceState() for role in wiring.sources}
         self.trigger_level = 0.5
         """Of the digitizer, in V."""
         self.playback: Playback | None = None
@@ -130,8 +128,9 @@ class Fridge:
         levels = play_shots(
             model, shots, self._levels, reception, bits, codes, slots, records, interleaved, self._rng
         )
-        marker_delay = getattr(playback, "marker_delay", 0.0)
-        shifts = trigger_shifts(self.device.trigger, self.trigger_level, marker_delay, records, self._rng)
+        shifts = trigger_shifts(
+            self.device.trigger, self.trigger_level, playback.marker_delay, records, self._rng
+        )
         shift_records(codes, shifts + self._start_shift, interleaved=interleaved)
         self._position += int(real.sum())
         self.faults.shots += int(real.sum())

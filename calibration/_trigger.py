@@ -1,0 +1,83 @@
+"""The routine for the trigger: how often it is a sample off, and a tag strong enough to show that in each shot."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from blochscope.acquisition._alignment import LEAST_SEPARATION
+from blochscope.calibration._bench import Aligned, Bench
+from blochscope.calibration._results import Curve, Finding, Measured, Plot
+from blochscope.sequences._tag import CHIP_NS, CHIPS
+
+NOTICEABLE = 0.002
+"""Share of shots."""
+CURES = "change wiring.trigger_level or wiring.marker_delay (`blochscope check --play` finds values)"
+_PILOT_NS, _STARTS = 8000, 10
+_WANTED_CHIP, _LEAST_CHIP = 20.0, 0.5
+"""Signal to noise of one chip of the tag, in power."""
+_LEAST_TAG_SEPARATION = 3.0
+_log = logging.getLogger("blochscope")
+
+
+class Jitter(NamedTuple):
+    """Shares of the shots of one start, and of the starts, that are a sample off."""
+
+    shots: Measured
+    starts: Measured
+    first: Aligned
+
+    @property
+    def visible(self) -> bool:
+        """Whether the pilot was strong enough to show any."""
+        return self.first.separation >= LEAST_SEPARATION
+
+
+def measure_jitter(bench: Bench, starts: int = _STARTS) -> Jitter:
+    """From long pilots alone."""
+    tuning = bench.roomy.changed({"readout_duration": _PILOT_NS * 1e-9})
+    program = bench.program([([], [])], relax=False, tuning=tuning)
+    captures = [bench.aligned(program, 200 if start else 2000) for start in range(starts)]
+    shifts = captures[0].shifts
+    usual = np.bincount(shifts - shifts.min()).argmax() + shifts.min()
+    moves = np.round([capture.shifts.mean() - shifts.mean() for capture in captures])
+    moved = 1 - np.unique(moves, return_counts=True)[1].max() / starts
+    return Jitter(_share(np.mean(shifts != usual), len(shifts)), _share(moved, starts), captures[0])
+
+
+def _share(share: float, count: int) -> Measured:
+    return Measured(float(share), float(np.sqrt((share * (1 - share) + 1 / count) / count)))
+
+
+def trigger(bench: Bench) -> Finding:
+    """Jitter is no failure, unless the tag is too weak to correct it."""
+    jitter, tuning = measure_jitter(bench), bench.tuning
+    pilots = jitter.first.pilots
+    noise = np.mean(np.abs(pilots[:, 0] - pilots[:, 1]) ** 2) / 2
+    chip = max(np.mean(np.abs(pilots) ** 2) / noise - 1, 1e-6) * CHIP_NS / (_PILOT_NS / 2)
+    # The weak tone plays beneath the tag, and needs the rest of the limit.
+    room = 0.75 * bench.rack.limits.readout_amplitude / tuning.tag_amplitude
+    stronger = max(min(np.sqrt(_WANTED_CHIP / chip), room), 1)
+    separation = jitter.first.separation * stronger * np.sqrt(CHIPS * CHIP_NS / _PILOT_NS)
+    points = pilots.mean(axis=1) * 1e3
+    curves = [
+        Curve(f"{shift:+d} sample" if shift else "on time", points[chosen].real, points[chosen].imag)
+        for shift in np.unique(jitter.first.shifts)
+        for chosen in [jitter.first.shifts == shift]
+    ]
+    found = f"the trigger is a sample off in {jitter.shots.value:.1%} of shots and {jitter.starts.value:.0%} of starts"
+    failure = None
+    if chip * stronger**2 < _LEAST_CHIP:
+        failure = (
+            "the tag is lost in the noise even at its strongest; the chain needs more gain before its noise,"
+            " or a higher limits.readout_amplitude"
+        )
+    elif jitter.shots.value > 10 * NOTICEABLE and separation < _LEAST_TAG_SEPARATION:
+        failure = f"{found}, and the tag is too weak to correct that jitter; {CURES}"
+    elif max(jitter.shots.value, jitter.starts.value) > NOTICEABLE:
+        _log.warning("%s, which the tags correct. To be rid of it, %s.", found.capitalize(), CURES)
+    measured = {"jitter": jitter.shots, "jitter_between_starts": jitter.starts} if jitter.visible else {}
+    changes = {"tag_amplitude": round(tuning.tag_amplitude * stronger, 4)}
+    return Finding(
+        Plot("I (mV)", "Q (mV)", curves), measured, changes, {"tag_separation": separation}, failure
+    )
