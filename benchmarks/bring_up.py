@@ -57,7 +57,7 @@ def wrong_values(calibration: Calibration, fridge: Fridge) -> list[str]:
         zip(TOLERANCES, zip(misses(calibration, device), TOLERANCES.values(), strict=True), strict=True)
     )
     errors |= {
-        "η (%)": (errors["η (%)"][0], 15),  # Three times the uncertainty at which `weak-tone` passes
+        "η (%)": (errors["η (%)"][0], 14),  # 3.5 times the uncertainty at which `weak-tone` passes
         "Resonator (% of κ)": (
             100 * (tuning.resonator_frequency - qubit.resonator_frequency) / qubit.kappa,
             5,

@@ -74,7 +74,7 @@ def twpa(bench: Bench) -> Finding:
         plot = Plot("Pump frequency (GHz)", "Pump power (dBm)", [chosen], (frequencies / 1e9, powers, gains, label))
     dead = (
         f"the amplifier gives no gain ({gain.value:.1f} dB at best); its pump is probably dead or unplugged."
-        " If there is no pumped amplifier, write `pump: null` under wiring"
+        " If there is no pumped amplifier, write `pump: none` under wiring"
     )
     return Finding(
         plot,

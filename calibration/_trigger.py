@@ -49,6 +49,20 @@ def _share(share: float, count: int) -> Measured:
     return Measured(float(share), float(np.sqrt((share * (1 - share) + 1 / count) / count)))
 
 
+def pilots_plot(jitter: Jitter) -> Plot:
+    """The pilot of each shot, by the shift that it was taken to have."""
+    points, shifts = jitter.first.pilots.mean(axis=1) * 1e3, jitter.first.shifts
+    curves = [
+        Curve(
+            f"{shift:+d} sample" if shift else "on time",
+            points[shifts == shift].real,
+            points[shifts == shift].imag,
+        )
+        for shift in np.unique(shifts)
+    ]
+    return Plot("I (mV)", "Q (mV)", curves)
+
+
 def trigger(bench: Bench) -> Finding:
     """Jitter is no failure, unless the tag is too weak to correct it."""
     jitter, tuning = measure_jitter(bench), bench.tuning
@@ -59,12 +73,6 @@ def trigger(bench: Bench) -> Finding:
     room = 0.75 * bench.rack.limits.readout_amplitude / tuning.tag_amplitude
     stronger = max(min(np.sqrt(_WANTED_CHIP / chip), room), 1)
     separation = jitter.first.separation * stronger * np.sqrt(CHIPS * CHIP_NS / _PILOT_NS)
-    points = pilots.mean(axis=1) * 1e3
-    curves = [
-        Curve(f"{shift:+d} sample" if shift else "on time", points[chosen].real, points[chosen].imag)
-        for shift in np.unique(jitter.first.shifts)
-        for chosen in [jitter.first.shifts == shift]
-    ]
     found = f"the trigger is a sample off in {jitter.shots.value:.1%} of shots and {jitter.starts.value:.0%} of starts"
     failure = None
     if chip * stronger**2 < _LEAST_CHIP:
@@ -78,6 +86,4 @@ def trigger(bench: Bench) -> Finding:
         _log.warning("%s, which the tags correct. To be rid of it, %s.", found.capitalize(), CURES)
     measured = {"jitter": jitter.shots, "jitter_between_starts": jitter.starts} if jitter.visible else {}
     changes = {"tag_amplitude": round(tuning.tag_amplitude * stronger, 4)}
-    return Finding(
-        Plot("I (mV)", "Q (mV)", curves), measured, changes, {"tag_separation": separation}, failure
-    )
+    return Finding(pilots_plot(jitter), measured, changes, {"tag_separation": separation}, failure)

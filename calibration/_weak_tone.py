@@ -16,7 +16,9 @@ from blochscope.sequences._weak_measurement import FIRST_PULSE_NS
 
 _RING_UP_NS, _SETTLE_NS, _BINS, _BIN_NS = 4000, 2000, 40, 80
 _AIMED_DEPHASING = 0.15e6
-_WANTED_ERROR = 0.05
+_DELAYS = np.array([60, 140, 600, 950, 1150, 1300, 1450, 1600, 1800, 2100])
+"""In ns. A decay rate is told best by its start and by 1.3 decay times."""
+_WANTED_ERROR = 0.04
 """Of η. If it is missed, the routine is repeated once with more shots."""
 
 
@@ -93,9 +95,7 @@ def weak_tone(bench: Bench, patience: int = 1) -> Finding:
             plot, failure="the weak tone does not dephase the qubit; check the resonator's frequency and χ"
         )
     amplitude = min(amplitude * np.sqrt(aimed / rough.values[0]), bench.tuning.tag_amplitude / 3)
-    fit, plot = _ramsey_under_tone(
-        bench, amplitude, np.linspace(60, 2400, 10).round().astype(int), 1000 * patience
-    )
+    fit, plot = _ramsey_under_tone(bench, amplitude, _DELAYS, 1500 * patience)
     photons = fit.measured(0)
     relative = photons.error / abs(photons.value)
     stark = slope.imag - fit.values[1] * 1e6 / photons.value

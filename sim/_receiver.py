@@ -121,7 +121,7 @@ def trigger_shifts(
 ) -> NDArray[np.int64]:
     """Samples by which each of `count` records begins late, at a `level` in V and a `marker_delay` in ns."""
     centre, spread = trigger.edge
-    centre += marker_delay + (level - 0.5) * _RISE_NS_PER_VOLT
+    centre += marker_delay + round(level - 0.5, 1) * _RISE_NS_PER_VOLT  # A card's 0.5 V is only nearly that.
     near_a_sample = abs(centre - round(centre)) < 7 * spread
     edges = centre + (spread * rng.standard_normal(count) if near_a_sample else np.zeros(count))
     return np.floor(edges).astype(np.int64)
