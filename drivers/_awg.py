@@ -19,6 +19,9 @@ class Player(Protocol):
     Volts are peak volts into 50 Ω. Each line keeps one output range, which follows from its limit.
     """
 
+    def come_within_limits(self) -> None:
+        """Turn off any of our outputs that someone has left on, and that could pass its limit."""
+
     def load(self, waveforms: Waveforms) -> None:
         """Check the instrument's limits, set all that bears on our channels, upload, and verify."""
 

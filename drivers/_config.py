@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from blochscope.base import InputError
 from blochscope.base._files import user_path
@@ -115,7 +115,7 @@ class Simulation(Settings):
 class StationConfig(Settings):
     """The whole of a station file."""
 
-    version: int = Field(default=STATION_VERSION, ge=1, le=STATION_VERSION)
+    version: int = Field(default=STATION_VERSION, ge=1)
     simulated: Simulation | None = None
     instruments: dict[str, InstrumentConfig]
     wiring: Wiring = Wiring()
@@ -123,6 +123,15 @@ class StationConfig(Settings):
     tuning: Tuning = Tuning()
     database: str | None = None
     """The QCoDeS database for the runs' summaries; by default `blochscope.db` beside each run."""
+
+    @field_validator("version")
+    @classmethod
+    def _refuse_newer(cls, version: int) -> int:
+        if version > STATION_VERSION:
+            raise ValueError(
+                f"is {version}, and this release reads up to {STATION_VERSION}. Upgrade blochscope"
+            )
+        return version
 
     @model_validator(mode="before")
     @classmethod

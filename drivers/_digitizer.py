@@ -96,7 +96,7 @@ class Digitizer:
         # A card without memory cannot stream otherwise, and the 12-bit ones may lack it.
         self._fifo_only = self._bits > 8 or not identity.get("max_samples")
         self._lock: Lock | None = None
-        self._streaming = self._aborted = False
+        self.streaming = self._aborted = False
         self.ranges: list[float] = sorted(card.channel_range1.val_mapping)
         """The input ranges in V."""
         self.delivered = 0
@@ -221,7 +221,7 @@ class Digitizer:
     def abort(self) -> None:
         """From any thread: end the stream, and begin no other. An armed card can crash Windows as we exit."""
         self._aborted = True
-        if self._streaming:
+        if self.streaming:
             self._card.api.abort_async_read(self._card._handle)
 
     def _require_leave(self) -> None:
@@ -248,7 +248,7 @@ class Digitizer:
             self._require_leave()
             armed()
 
-        card.allocate_and_post_buffer, self._streaming = post, True
+        card.allocate_and_post_buffer, self.streaming = post, True
         try:
             self._require_leave()
             card.acquire(
@@ -283,6 +283,6 @@ class Digitizer:
                 ) from error
             raise InstrumentError(f"The stream failed: {error}") from error
         finally:
-            self._streaming = False
+            self.streaming = False
             del card.allocate_and_post_buffer
             card.clear_buffers()

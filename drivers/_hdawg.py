@@ -14,7 +14,7 @@ from blochscope.drivers._config import Limits
 from blochscope.drivers._hdawg_clock import SAMPLE_CLOCK, Clock
 from blochscope.drivers._labone_nodes import Nodes, NodeValues
 from blochscope.drivers._reference import Lock, UnlockedError
-from blochscope.drivers._seqc import Start, sequencer_program
+from blochscope.drivers._seqc import Start, command_table, sequencer_program
 from blochscope.drivers._wiring import Wiring
 from blochscope.sequences._pulses import LINES, Line
 from blochscope.sequences._waveforms import MARKER_NS, Track, Waveforms
@@ -77,6 +77,7 @@ class HDAWGPlayer:
                 )
             self._cores[line] = i // 2
         self._outputs = [2 * core + half for core in self._cores.values() for half in (0, 1)]
+        self._limits = limits
         self._full_scales = {
             line: next(size / 2 for size in _RANGES if size / 2 >= getattr(limits, f"{line}_amplitude"))
             for line in LINES
@@ -88,6 +89,18 @@ class HDAWGPlayer:
         self._settings: NodeValues = {}
         self._snapshot: dict[str, Any] = {}
         self._playing = self._lost_lock = self._halted = False
+
+    def come_within_limits(self) -> None:
+        for line, core in self._cores.items():
+            for output in (f"sigouts/{2 * core}", f"sigouts/{2 * core + 1}"):
+                on, size, offset = self._nodes.read(
+                    f"{output}/{name}" for name in ("on", "range", "offset")
+                ).values()
+                if on and size / 2 + abs(offset) > getattr(self._limits, f"{line}_amplitude"):
+                    _log.warning(
+                        "The AWG's %s was found on, and could pass the limit. It is turned off.", output
+                    )
+                    self._nodes.write({f"{output}/on": 0})
 
     def load(self, waveforms: Waveforms) -> None:
         require_headroom(waveforms, self._full_scales)
@@ -190,12 +203,18 @@ class HDAWGPlayer:
 
     def _configure(self, wanted: NodeValues) -> None:
         """Only what differs is written: a new range or path moves relays."""
-        changes = self._nodes.differing(wanted)
+        differing, fine = self._nodes.differing(wanted), ("/offset", "/delay")
+        # A small change of these would be lost in the tolerance with which they are read back.
+        changes = {
+            path: value
+            for path, value in wanted.items()
+            if path in differing or (path.endswith(fine) and self._settings.get(path) != value)
+        }
         if foreign := [path for path in changes if not self._is_ours(path)]:
             _log.warning(
                 "The HDAWG's %s must change, though other channels may use that.", " and ".join(foreign)
             )
-        if any(not path.endswith(("/offset", "/delay")) for path in changes):
+        if any(not path.endswith(fine) for path in changes):
             self._switch(0)
         self._nodes.write(changes)
         self._settings = wanted
@@ -219,7 +238,7 @@ class HDAWGPlayer:
     def _upload(self, line: Line, core: int, track: Track, period: int) -> None:
         awg, full_scale, leads = self._device.awgs[core], self._full_scales[line], line == "readout"
         start: Start = ("send" if leads else "wait") if self._by_cable else "at once"
-        source, table = sequencer_program(track, period, start, marker=leads)
+        source, entries = sequencer_program(track, period, start, marker=leads)
         try:
             elf, result = awg.compile_sequencer_program(source, samplerate=SAMPLE_CLOCK)
         except RuntimeError as error:
@@ -245,7 +264,8 @@ class HDAWGPlayer:
                 if not track.waves:
                     return
                 awg.write_to_waveform_memory(memory)
-                awg.commandtable.upload_to_device(table)
+                schema = awg.commandtable.load_validation_schema()
+                awg.commandtable.upload_to_device(command_table(entries, schema))
                 stored = awg.read_from_waveform_memory()
         except (RuntimeError, TimeoutError) as error:
             raise UploadError(f"the waveform upload failed ({error})") from error

@@ -13,7 +13,7 @@ from blochscope.drivers._config import StationConfig
 from blochscope.drivers._digitizer import Digitizer
 from blochscope.drivers._initial_values import admitted
 from blochscope.drivers._ownership import claim
-from blochscope.drivers._rack import player_for
+from blochscope.drivers._roles import player_for
 from blochscope.drivers._source import Source, tone_of
 from blochscope.drivers._station import (
     Connect,

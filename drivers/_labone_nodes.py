@@ -10,7 +10,7 @@ from blochscope.base import InstrumentError
 NodeValues = dict[str, int | float]
 """By path. An int is for a node of integers."""
 # The instrument rounds these to steps of its own.
-_TOLERANCES = {"offset": 2e-4, "level": 0.05, "freq": 1.0, "delay": 1e-10}
+_TOLERANCES = {"offset": 2e-4, "level": 0.05, "freq": 1.0, "delay": 5e-11}
 
 
 def agrees(path: str, found: float, value: float) -> bool:

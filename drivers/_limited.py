@@ -45,8 +45,9 @@ class Limited:
         self.name, self.quantity, self.parameter = f"{role}_{quantity}", quantity, parameter
         self.innermost = delegation(parameter)[-1]
         limit = getattr(limits, self.name)
-        self._low, self._high = limit if quantity == "frequency" else (-math.inf, limit)
-        conversion(parameter)
+        span: tuple[float, float] = limit if quantity == "frequency" else (-math.inf, limit)
+        self._low, self._high = span
+        conversion(parameter)  # Refuses a scale or an offset that makes no sense.
 
     def at_instrument(self, value: float, through: ParameterBase | None = None) -> float:
         """What the instrument receives when the parameter, or another that leads to it, is set to `value`."""

@@ -47,6 +47,9 @@ class M3202APlayer:
         self._starting = threading.RLock()
         self._playing = self._halted = False
 
+    def come_within_limits(self) -> None:
+        self.stop()  # The module cannot be asked what it puts out.
+
     def load(self, waveforms: Waveforms) -> None:
         require_headroom(waveforms, self._full_scales)
         # The shot's wave takes up the remainder, so that the pause is whole repeats of one silent wave.

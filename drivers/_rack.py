@@ -4,7 +4,7 @@ import atexit
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Self
 
@@ -14,16 +14,15 @@ from qcodes.station import Station
 from blochscope.base import BlochscopeError, InputError, InstrumentError
 from blochscope.base._files import user_path
 from blochscope.drivers import _initial_values
-from blochscope.drivers._awg import Player, UploadError
+from blochscope.drivers._awg import UploadError
 from blochscope.drivers._config import Limits, StationConfig
 from blochscope.drivers._digitizer import Digitizer
 from blochscope.drivers._hdawg import HDAWGPlayer
-from blochscope.drivers._link import Link
-from blochscope.drivers._m3202a import M3202APlayer
 from blochscope.drivers._ownership import claim
 from blochscope.drivers._reference import Lock
+from blochscope.drivers._roles import player_for, sources_of
 from blochscope.drivers._shutdown import at_console_close
-from blochscope.drivers._source import Source, tone_of
+from blochscope.drivers._source import tone_of
 from blochscope.drivers._station import (
     Connect,
     component,
@@ -40,30 +39,8 @@ from blochscope.sequences._waveforms import Waveforms
 UPLOAD_ATTEMPTS = 3
 OFF_PATIENCE = 3.0
 """Seconds that one silent instrument may delay turning off the next."""
-PLAYERS: dict[str, Callable[[Any, Wiring, Limits], Player]] = {"HDAWG": HDAWGPlayer, "M3202A": M3202APlayer}
 _open_racks: list["Rack"] = []
 _log = logging.getLogger("blochscope")
-
-
-def player_for(instrument: Any, wiring: Wiring, limits: Limits) -> Player:
-    """What plays waveforms on this AWG. Making one changes nothing."""
-    for kind in type(instrument).__mro__:
-        if kind.__name__ in PLAYERS:
-            return PLAYERS[kind.__name__](instrument, wiring, limits)
-    raise InputError(f"wiring.awg: {type(instrument).__name__} is not one of {', '.join(PLAYERS)}.")
-
-
-def sources_of(station: Station, wiring: Wiring, limits: Limits) -> dict[str, Source]:
-    """By role. The channels of one instrument share its connection."""
-    sources, links = {}, dict[int, Link]()
-    for role in wiring.sources:
-        instrument = component(station, wiring, role)
-        link = links.setdefault(id(instrument.root_instrument), Link(instrument.root_instrument))
-        sources[role] = source = Source(role, instrument, wiring, limits, link)
-        for other in sources.values():
-            if other is not source and other.frequency.innermost is source.frequency.innermost:
-                raise InputError(f"wiring.{role}: this is the very output that serves as {other.role}.")
-    return sources
 
 
 def close_racks() -> None:
@@ -98,11 +75,12 @@ class Rack:
         """Whether this program may have left an output on."""
         self._loaded: Waveforms | None = None
         self._busy = threading.Lock()
-        self._closing = False
+        self._closing, self._latch = False, threading.Lock()
         with ExitStack() as cleanup:
             cleanup.enter_context(claim(self._identities()))
             with speaking_to("awg"):
                 self.awg = player_for(self.instruments["awg"], self.wiring, self.limits)
+                self.awg.come_within_limits()
             with speaking_to("digitizer"):
                 self.digitizer = Digitizer(self.instruments["digitizer"], self.wiring)
             self.sources = sources_of(station, self.wiring, self.limits)
@@ -187,9 +165,10 @@ class Rack:
     def prepare(self, tuning: Tuning, waveforms: Waveforms, *, pump: bool = True) -> None:
         """Load the AWG, still silent, then turn on the pump, the readout's LOs and the qubit's."""
         self.check(tuning, waveforms)
-        if self._closing:
-            raise InstrumentError("The rack was closed, and turns nothing on again.")
-        self.live = True
+        with self._latch:
+            if self._closing:
+                raise InstrumentError("The rack stays off, since the program is closing.")
+            self.live = True
         with speaking_to("awg"):
             self._load(waveforms)
         with speaking_to("digitizer"):
@@ -248,7 +227,9 @@ class Rack:
 
     def emergency_stop(self) -> None:
         """From any thread, within 4.5 s, as when Windows closes the console: abort the card, and all off for good."""
-        self._closing, began, attempts = True, time.monotonic(), Attempts()
+        began, attempts = time.monotonic(), Attempts()
+        with self._latch:
+            self._closing = True
         for source in self.sources.values():
             source.stay_off(by=began + 2.5)
         attempts.make({"digitizer": self.digitizer.abort}, 0)
@@ -298,8 +279,9 @@ class Rack:
     def close(self) -> None:
         """Turn off what this program turned on, and let go of the instruments."""
         self._off_or_log()
-        self.live, self._closing = False, True
-        Attempts().make({"digitizer": self.digitizer.abort}, OFF_PATIENCE)
+        self.live = False
+        if self.digitizer.streaming:  # In a thread that the end of the program would cut off.
+            Attempts().make({"digitizer": self.digitizer.abort}, OFF_PATIENCE)
         self._cleanup.close()
 
     def __enter__(self) -> Self:

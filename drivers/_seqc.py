@@ -17,8 +17,10 @@ _STARTS: dict[Start, list[str]] = {
 }
 
 
-def sequencer_program(track: Track, period: int, start: Start, *, marker: bool) -> tuple[str, dict[str, Any]]:
-    """The source and the table that play `track` for ever, with a `marker` in the waves of I if asked."""
+def sequencer_program(
+    track: Track, period: int, start: Start, *, marker: bool
+) -> tuple[str, list[dict[str, Any]]]:
+    """The source and the table's entries that play `track` for ever, with a `marker` in the waves of I if asked."""
     if len(track.waves) > MAX_TABLE_ENTRIES:
         raise InputError(
             f"The sequence has {len(track.waves)} different waves; an HDAWG core holds {MAX_TABLE_ENTRIES}."
@@ -45,4 +47,10 @@ def sequencer_program(track: Track, period: int, start: Start, *, marker: bool) 
         {"index": index, "waveform": {"index": index, "samplingRateDivider": DIVIDER}}
         for index in range(len(track.waves))
     ]
-    return "\n".join(lines) + "\n", {"header": {"version": "1.2.0"}, "table": entries}
+    return "\n".join(lines) + "\n", entries
+
+
+def command_table(entries: list[dict[str, Any]], schema: dict[str, Any]) -> dict[str, Any]:
+    """A table must name the version of its device's schema, which states it in one of two places."""
+    version = schema.get("version") or schema["definitions"]["header"]["properties"]["version"]["enum"][0]
+    return {"header": {"version": version}, "table": entries}

@@ -90,6 +90,11 @@ class Source:
                 limited.parameter.validate(value)
             except ValueError as error:
                 raise InputError(f"{limited.name}: {error.args[0]}") from None
+        if self.role == "pump" and not _accepts(self.power.parameter, foot := self._ramp_foot(power)):
+            raise InputError(
+                f"limits.pump_ramp_from: the pump's parameter `power` does not take the {foot:g} dBm at which its"
+                " ramp would begin."
+            )
 
     def turn_on(self, frequency: float, power: float) -> None:
         """Set and read back each value before the output goes on. The pump ramps."""
@@ -100,8 +105,8 @@ class Source:
                 return
             self._wanted = None
             if before is None:
-                self._require_fit()
                 self.come_within_limits()
+                self._require_fit()
             if self.role == "pump" and not self._is_on():
                 self._set(self.power, self._ramp_foot(power))
             if self._get(self.frequency) != frequency:  # Even the same one would make the phase jump.
@@ -119,8 +124,8 @@ class Source:
         with self._talking:
             self._wanted = None
             try:
-                if self.role == "pump":
-                    self._ramp_down()
+                if self.role == "pump" and (state := self.read())["output"]:
+                    self._ramp(self._ramp_foot(state["power"]), leaving=True)
             finally:
                 self._switch(False)
 
@@ -148,10 +153,19 @@ class Source:
     def read(self) -> dict[str, Any]:
         """Frequency, power and output as the instrument reports them now."""
         with self._talking:
-            self._get(self.frequency)
-            self._get(self.power)
-            self._is_on()
-            return dict(self.last_read)
+            try:
+                return self._read()
+            except (
+                KeyError,
+                ValueError,
+            ):  # A script's own query was cut short, and each reply is one behind.
+                return self._read()
+
+    def _read(self) -> dict[str, Any]:
+        self._get(self.frequency)
+        self._get(self.power)
+        self._is_on()
+        return dict(self.last_read)
 
     def lock(self) -> Lock:
         """Whether the source is on the lab's reference."""
@@ -186,14 +200,6 @@ class Source:
         """Where the pump is switched, on its way to or from `power`."""
         foot = min(self._limits.pump_ramp_from, self.power.at_instrument(power))
         return self.power.from_instrument(foot)
-
-    def _ramp_down(self) -> None:
-        try:
-            if self._is_on():
-                self._ramp(self._ramp_foot(self._get(self.power)), leaving=True)
-        except (KeyError, ValueError):  # A reply that a script's own interrupted query left; it is gone now.
-            if self._is_on():
-                self._ramp(self._ramp_foot(self._get(self.power)), leaving=True)
 
     def _ramp(self, target: float, *, leaving: bool = False) -> None:
         """In steps of the instrument's own dB. A level past the limit is never sent, even on the way down."""

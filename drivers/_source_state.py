@@ -8,7 +8,13 @@ from blochscope.base import InstrumentError
 from blochscope.drivers._reference import Lock, reported
 from blochscope.drivers._wiring import Wiring
 
-_MODULATORS = ("IQ_state", "pulsemod_state", "pulse_modulation")
+_MODULATORS = (
+    "IQ_state",
+    "pulsemod_state",
+    "pulse_modulation",
+    "IQmodulator_enabled",
+    "pulse_modulation_enabled",
+)
 _OFFSETS = ("power_offset", "freq_offset")
 # QCoDeS's driver of the N51x1 has no parameters for these.
 _KEYSIGHT_LOCK, _KEYSIGHT_REFERENCE, _KEYSIGHT_OFFSET = "STAT:QUES:FREQ:COND?", "ROSC:SOUR?", "POW:OFFS?"
@@ -42,8 +48,8 @@ def lock_of(role: str, instrument: InstrumentBase, wiring: Wiring) -> Lock:
             return Lock(None, f"{role} runs on its own reference, as the AWG and the digitizer do")
         return Lock(
             False,
-            f"{role} runs on its own reference; cable the lab's 10 MHz to it and select that. If it is the lab's"
-            f" clock, write `lock_queries: {{{role}: ''}}` under wiring",
+            f"{role} runs on its own reference; cable the lab's 10 MHz to it and select that. If it needs none, or"
+            f" is itself the lab's clock, write `lock_queries: {{{role}: ''}}` under wiring",
         )
     if locked is not None:
         return reported(role, locked)

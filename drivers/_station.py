@@ -15,7 +15,7 @@ from qcodes.station import Station
 
 from blochscope.base import BlochscopeError, InputError, InstrumentError
 from blochscope.base._settings import suggestion
-from blochscope.drivers._config import StationConfig
+from blochscope.drivers._config import InstrumentConfig, StationConfig
 from blochscope.drivers._wiring import Wiring
 
 Connect = Callable[[str, type[Instrument]], Mapping[str, Any]]
@@ -41,6 +41,10 @@ def driver_class(config: StationConfig, name: str) -> type[Instrument]:
     return found
 
 
+def _address(entry: InstrumentConfig) -> str:
+    return str(entry.address or (entry.init or {}).get("address") or "").lower()
+
+
 def identities(config: StationConfig) -> dict[str, str]:
     """For each role, what tells its instrument from all others."""
     if config.simulated:
@@ -50,7 +54,7 @@ def identities(config: StationConfig) -> dict[str, str]:
         entry = config.instruments[config.instrument_name(role)]
         init = entry.init or {}
         place = [init.get(key, 1) for key in ("serial", "chassis", "slot", "system_id", "board_id")]
-        found[role] = str(entry.address or init.get("address") or (role, place)).lower()
+        found[role] = _address(entry) or str((role, place)).lower()
     return found
 
 
@@ -106,13 +110,16 @@ def station_with_spares(config: StationConfig, connect: Connect | None, cleanup:
     """Instruments without a role are left alone, since a driver may reset its instrument as it connects."""
 
     def load(name: str) -> Instrument:
-        instrument = load_instrument(station, config, name, connect)
+        # A second entry for an instrument of the rack would send its values past the limits.
+        address = _address(config.instruments[name])
+        shared = bool(address) and address in (_address(config.instruments[other]) for other in ours)
+        instrument = load_instrument(station, config, name, connect, set_values=not shared)
         cleanup.callback(instrument.close)
         return instrument
 
-    station = empty_station()
+    station, ours = empty_station(), list(filter(config.roles_of, config.instruments))
     station.components = _OnDemand(
-        {name: partial(load, name) for name in config.instruments if not config.roles_of(name)}
+        {name: partial(load, name) for name in config.instruments if name not in ours}
     )
     return station
 

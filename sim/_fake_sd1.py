@@ -92,7 +92,7 @@ class _Output:
 
 def _left_by_another() -> _Output:
     modulations = {"amplitude": 1, "angle": 1, "iq": 1}
-    return _Output(1.2, 0.15, 0, modulations, idle=0.2, on_10_mhz=True, marker=(3, 0, 100))
+    return _Output(1.2, 0.15, 0, modulations, idle=0.2, on_10_mhz=True, marker=(3, 50, 100))
 
 
 class Module:

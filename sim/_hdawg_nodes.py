@@ -54,6 +54,7 @@ _CORE = {
     "time": _choice(14, 0, 3),
     "elf/data": Node("", vector=True),
     "commandtable/data": Node("", vector=True),
+    "commandtable/schema": Node('{"version": "1.2.0"}', writable=False, vector=True),
     "commandtable/status": _shown(0),
     "waveform/descriptors": Node("{}", writable=False, vector=True),
     "auxtriggers/0/channel": _choice(8, 0, 2),
@@ -81,7 +82,10 @@ _OUTPUT = {
     "awgs/{core}/outputs/{half}/modulation/mode": _choice(7, 0, 1),
     "awgs/{core}/outputs/{half}/hold": Node(0, 1),
 }
-_ONLY_ON = {"old": ("/amplitude",), "current": ("/synchronization/enable", "/synchronization/source")}
+_ONLY_ON = {
+    "old": ("/amplitude",),
+    "current": ("/synchronization/enable", "/synchronization/source", "/schema"),
+}
 
 
 def node_table(firmware: str) -> dict[str, Node]:

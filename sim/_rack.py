@@ -73,6 +73,8 @@ class FakeConnections:
             fake = FakeHolzworth if identity.startswith("Holzworth") else FakeSource
             channels = {channel.upper(): role for role, channel in roles.items()}
             return {"visalib": fake.wired_to(self.fridge, channels, identity)}
+        if not role and kind.__module__.startswith("qcodes.instrument_drivers.mock_instruments"):
+            return {}  # These have no connection.
         raise InputError(
             f"The simulator has no {kind.__name__} to serve as {role or 'an instrument without a role'}."
         )

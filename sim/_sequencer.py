@@ -20,14 +20,15 @@ class Played(NamedTuple):
     length: int
     divider: int | None
     """None where the program leaves it to the device."""
-    index: int | None
-    """Of its wave; None for silence."""
+    wave: int | None
+    """The index of its wave; None for silence."""
 
 
 class Core:
     """One sequencer with its wave memory and command table."""
 
     def __init__(self, source: str = "") -> None:
+        self.source = source.strip("\x00")
         self.waves: dict[int, NDArray[np.uint16]] = {}
         self.table: list[dict[str, Any]] = []
         self.sends_start, self.waits = "setTrigger(2);" in source, "waitDigTrigger(1);" in source
@@ -36,7 +37,7 @@ class Core:
         """Of each declared wave: (sample, channel 1/channel 2/markers)."""
         self._loop: list[tuple[str, int, int | None]] = []
         names = {}
-        for line in source.strip("\x00\n").splitlines():
+        for line in self.source.splitlines():
             if named := _NAMED.fullmatch(line):
                 names[named[1]] = line
             elif assigned := _ASSIGNED.fullmatch(line):

@@ -7,7 +7,9 @@ simulated:
   real_time: false   # true makes each shot take its period
   # seed: 1          # repeatable noise
   # device_seed: 7   # an unknown device, which needs `blochscope calibrate`
+  # firmware: old    # of the AWG and the digitizer
 
+# An instrument without a role in `wiring` is left alone.
 instruments:
   awg:
     # Or qcodes_contrib_drivers.drivers.Keysight.M3202A.M3202A with
@@ -31,23 +33,31 @@ instruments:
 wiring:
   awg: awg
   digitizer: digitizer
-  qubit_lo: qubit_lo
+  qubit_lo: qubit_lo         # or one channel of a source, as in synth.CH1
   readout_lo: readout_lo
+  # downconversion_lo: name  # if the down-mixer has an LO of its own
+  # Without a pumped amplifier, write `pump: none`.
   pump: pump
   qubit_channels: [1, 2]     # AWG outputs to the mixer's I and Q
   readout_channels: [3, 4]
+  digitizer_channels: AB     # I and Q; or A or B for a real IF on one channel
+  trigger_level: 0.5 V       # of the digitizer
+  marker_delay: 0 ns         # HDAWG only; a fraction of a ns can cure trigger jitter
   reference: external        # AWG and digitizer on the lab's 10 MHz
 
-# A value past a limit is refused, never clipped.
+# What each instrument may be set to. A value past a limit is refused, never clipped.
+# The amplitudes are peak volts into 50 ohms, and fix the AWG's ranges: calibrate again after changing them.
 limits:
   qubit_amplitude: 0.9 V
   readout_amplitude: 0.6 V
   qubit_lo_power: 16 dBm
   readout_lo_power: 16 dBm
+  downconversion_lo_power: 16 dBm
   pump_power: 19 dBm
   qubit_lo_frequency: [4 GHz, 8 GHz]
   readout_lo_frequency: [4 GHz, 8 GHz]
-  pump_frequency: [7.2 GHz, 7.65 GHz]
+  downconversion_lo_frequency: [4 GHz, 8 GHz]
+  pump_frequency: [7.2 GHz, 7.65 GHz]   # for a phase-sensitive amplifier, around twice the resonator's
   pump_ramp_from: -10 dBm
   pump_ramp_step: 1 dB
   pump_ramp_dwell: 5 ms
