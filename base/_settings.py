@@ -3,6 +3,7 @@
 import difflib
 import logging
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any, Self, get_args
@@ -31,7 +32,7 @@ def any_case(*choices: str) -> BeforeValidator:
     spellings = {choice.lower(): choice for choice in choices}
 
     def choose(value: object) -> str:
-        word = str(value).strip().replace("−", "-").lower()
+        word = unicodedata.normalize("NFKC", str(value)).strip().replace("−", "-").lower()
         if word not in spellings:
             raise ValueError(f"{str(value)[:40]!r} is not known; {suggestion(word, choices)}")
         return spellings[word]

@@ -189,7 +189,8 @@ def parse_yaml(text: str, source: str) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{source} {error}.") from None
     except (yaml.YAMLError, ValueError) as error:
-        raise InputError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from error
+        cause = " ".join(str(error).split()).replace('in "<unicode string>",', "at")
+        raise InputError(f"{source} is not valid YAML: {cause}") from error
     if not isinstance(data, dict):
         raise InputError(f"{source} must hold `name: value` entries.")
     return data

@@ -107,7 +107,7 @@ def _calibrated(experiment: Experiment, rack: Rack, source: CalibrationLike | No
                 "checks.every: checks need a calibration to compare with. Give one, or set this to 0."
             )
         return {}
-    calibration = load_calibration(source)
+    calibration = load_calibration(source).for_rack(rack)
     if calibration.outdated:
         _log.warning("The calibration is stale or lacking in: %s.", ", ".join(calibration.outdated))
     folder = None if isinstance(source, Calibration) or user_path(source).is_file() else user_path(source)
@@ -119,7 +119,9 @@ def open_rack_for(experiment: Experiment, station: StationLike, calibration: Cal
     """Connect only if the experiment's pulses fit its period and the station's limits."""
     config = station_config(station)
     tuning = load_calibration(calibration).tuning if calibration else config.tuning
-    config.limits.check_amplitudes(render(schedule_experiment(experiment, tuning), tuning))
+    waveforms = render(schedule_experiment(experiment, tuning), tuning)
+    if not tuning.half_volts:  # Otherwise only the rack knows the volts, and it checks them before it plays.
+        config.limits.check_amplitudes(waveforms)
     return open_rack(config)
 
 

@@ -181,10 +181,10 @@ def test_the_demo_overlays_the_truth_freezes_exports_and_warns(user, tmp_path):
 
 def test_calibrating_importing_and_cancelling_a_training(user, short_run, tmp_path):
     window = user.open()
-    window.calibrate.routines.setCurrentItem(window.calibrate.routines.topLevelItem(0))
+    window.calibrate.routines.setCurrentItem(window.calibrate.routines.topLevelItem(1))
     user.click(window.calibrate, "Run selected")
     user.wait(lambda: not window.desk.busy("calibrating"))
-    assert window.calibrate.routines.rows[:2] == [("timing", "passed"), ("twpa", "not run")]
+    assert window.calibrate.routines.rows[1:3] == [("timing", "passed"), ("twpa", "not run")]
     assert set(window.calibrate.plot.curves) == {"mean record", "fit"}
 
     user.choose(export_run(short_run, tmp_path / "theirs.nc"))

@@ -94,11 +94,11 @@ class CalibratePanel(QWidget):
         finding = self.findings.get(ROUTINES[self.routines.chosen or 0])
         measured = finding.measured if finding else self._calibration.measured if self._calibration else {}
         self.results.fill((name, format_measured(*value)) for name, value in measured.items())
-        self.note.setText(f"Failed: {finding.failure}." if finding and finding.failure else "")
         self.plot.erase()
         if not finding:
-            return
+            return self.note.clear()
         plot = finding.plot
+        self.note.setText(f"Failed: {finding.failure}." if finding.failure else plot.note)
         self.plot.label_axes(plot.x_label, plot.y_label)
         if plot.image:
             self.plot.draw_map(
@@ -107,7 +107,7 @@ class CalibratePanel(QWidget):
         for curve, colour in zip(plot.curves, plot.colours(), strict=True):
             style = ("-", 1) if curve.is_fit else ("o", 12 if plot.image else 6 if len(curve.x) < 200 else 3)
             self.plot.draw(curve.label, curve.x, curve.y, PALETTE[colour], *style)
-        self.plot.autoRange(padding=0.04)
+        return self.plot.autoRange(padding=0.04)
 
     def refresh(self) -> None:
         """Follow the desk."""
