@@ -5,13 +5,13 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, Self
 
 from qcodes.instrument import Instrument
 from qcodes.station import Station
 
-from blochscope.base import BlochscopeError, InputError, InstrumentError
+from blochscope.base import BlochscopeError, CancelledError, InputError, InstrumentError
 from blochscope.base._files import user_path
 from blochscope.drivers import _initial_values
 from blochscope.drivers._awg import UploadError
@@ -76,6 +76,9 @@ class Rack:
         self._loaded: Waveforms | None = None
         self._busy = threading.Lock()
         self._closing, self._latch = False, threading.Lock()
+        self._job_thread: int | None = None
+        self._called_off = False
+        """Whether another thread has turned the outputs off during the present job."""
         with ExitStack() as cleanup:
             cleanup.enter_context(claim(self._identities()))
             with speaking_to("awg"):
@@ -165,20 +168,32 @@ class Rack:
     def prepare(self, tuning: Tuning, waveforms: Waveforms, *, pump: bool = True) -> None:
         """Load the AWG, still silent, then turn on the pump, the readout's LOs and the qubit's."""
         self.check(tuning, waveforms)
+        try:
+            with self._step("awg"):
+                self._load(waveforms)
+            with self._step("digitizer"):
+                self.digitizer.configure(tuning.digitizer_range)
+            for role, source in reversed(self.sources.items()):
+                with self._step(role):
+                    if role == "pump" and not pump:
+                        source.turn_off()
+                    else:
+                        source.turn_on(*tone_of(role, tuning))
+        finally:
+            self.live = True  # Another thread's `outputs_off` may have ended before our last step did.
+        self._require_leave()
+
+    def _step(self, role: str) -> AbstractContextManager[None]:
         with self._latch:
-            if self._closing:
-                raise InstrumentError("The rack stays off, since the program is closing.")
+            self._require_leave()
             self.live = True
-        with speaking_to("awg"):
-            self._load(waveforms)
-        with speaking_to("digitizer"):
-            self.digitizer.configure(tuning.digitizer_range)
-        for role, source in reversed(self.sources.items()):
-            with speaking_to(role):
-                if role == "pump" and not pump:
-                    source.turn_off()
-                else:
-                    source.turn_on(*tone_of(role, tuning))
+        return speaking_to(role)
+
+    def _require_leave(self) -> None:
+        if self._closing:
+            raise InstrumentError("The rack stays off, since the program is closing.")
+        if self._called_off:
+            raise CancelledError("The outputs were turned off on request.")
 
     def _load(self, waveforms: Waveforms) -> None:
         attempts = 0
@@ -213,6 +228,7 @@ class Rack:
 
     def outputs_off(self) -> None:
         """The AWG, the qubit LO, the readout's LOs, then the pump. One that fails or hangs stops no other."""
+        self._called_off |= self._job_thread not in (None, threading.get_ident())
         self._loaded = None  # Someone else may use the AWG and the card before the next job.
         self.digitizer.forget()
         ramp = (self.limits.pump_power - self.limits.pump_ramp_from) / self.limits.pump_ramp_step
@@ -245,6 +261,7 @@ class Rack:
         """One job at a time uses the rack, and however it ends, the outputs go off."""
         if not self._busy.acquire(blocking=False):
             raise InstrumentError("The rack is busy with another run or calibration.")
+        self._job_thread, self._called_off = threading.get_ident(), False
         try:
             with signals_as_exit():
                 yield
@@ -252,14 +269,15 @@ class Rack:
             self._off_or_log()  # The first error is the one that names the cause.
             raise
         else:
-            if self.live:
+            if self.live or self._called_off:
                 self.outputs_off()
         finally:
+            self._job_thread, self._called_off = None, False
             self._busy.release()
 
     def _off_or_log(self) -> None:
         try:
-            if self.live:
+            if self.live or self._called_off:
                 self.outputs_off()
         except InstrumentError as error:
             _log.error("%s", error)

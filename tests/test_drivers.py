@@ -1,5 +1,7 @@
 import os
+import threading
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,7 @@ from helpers import SHORT, all_off, python, station
 
 from blochscope.acquisition import Acquisition
 from blochscope.acquisition._plan import Plan
-from blochscope.base import InputError, InstrumentError
+from blochscope.base import CancelledError, InputError, InstrumentError
 from blochscope.drivers import Rack, _rack
 from blochscope.drivers._station import empty_station, load_instrument
 from blochscope.lab import _racks, acquire, check_station, open_rack
@@ -101,6 +103,28 @@ def test_any_way_out_turns_everything_off(rack, tmp_path, error):
         acquisition.run()
     assert all_off(rack)
     assert acquisition.progress.shots > 0
+
+
+@pytest.mark.parametrize("step", ["load", "pump", "qubit_lo", "start"])
+def test_all_off_from_another_thread_holds_at_any_step_of_a_start(rack, monkeypatch, commands, step):
+    part, name = (rack.sources[step], "turn_on") if step in rack.sources else (rack.awg, step)
+    action, plan = getattr(part, name), Plan(rack, rack.tuning, SHORT)
+
+    def just_after_all_off(*arguments):
+        (other := threading.Thread(target=rack.outputs_off)).start()
+        other.join()
+        commands.clear()
+        action(*arguments)
+
+    monkeypatch.setattr(part, name, just_after_all_off)
+    with nullcontext() if step == "start" else pytest.raises(CancelledError), rack.driving():
+        rack.prepare(plan.tuning, plan.waveforms)
+        rack.awg.start()
+    assert all_off(rack)
+    assert {role for role, *command, _ in commands if command == ["OUTP", "1"]} <= {step}
+    monkeypatch.setattr(part, name, action)
+    with rack.driving():
+        rack.prepare(plan.tuning, plan.waveforms)
 
 
 def test_an_instrument_that_hangs_keeps_no_other_on(rack, monkeypatch):
