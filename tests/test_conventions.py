@@ -10,7 +10,8 @@ import qutip
 from helpers import SHORT, SHORT_SPEC, SHORT_TWIN, assert_true_labels, qutip_model, station, tomography
 
 from blochscope.acquisition import Acquisition
-from blochscope.lab import Follower, _learning, open_rack, true_filter
+from blochscope.base import InputError
+from blochscope.lab import Follower, _learning, acquire, open_rack, true_filter
 from blochscope.models import Training, Twin, exact_filter, train
 from blochscope.records import RecordSpec, Run, save_run
 from blochscope.sim import simulate_records
@@ -86,6 +87,36 @@ def test_the_qubit_precesses_during_the_pulse_lag():
     np.testing.assert_allclose(x + 1j * y, np.exp(-2j * np.pi * 1e6 * (SPEC.time + 100e-9)), atol=1e-3)
 
 
+def test_a_short_lived_qubit_is_misread_mostly_when_in_e(tmp_path):
+    short_lived = station(simulated__device={"qubit": {"t1": "10 us"}})
+    wrong_in_g, wrong_in_e = acquire(
+        SHORT.changed({"shots": 100}), short_lived, tmp_path / "run"
+    ).spec.readout_errors
+    # It decays before the middle of the 1.2 µs readout with the probability 0.06.
+    assert wrong_in_g < 0.015 and wrong_in_e == pytest.approx(0.06, abs=0.025)
+
+
+def test_a_run_states_its_drive_and_its_tone(rack, tmp_path):
+    changes = {"drive.phase": 0.7, "drive.detuning": -2e5, "measurement.photons": 0.4}
+    spec = Acquisition(SHORT.changed(changes), rack, tmp_path / "run").plan.spec
+    assert (spec.drive_phase, spec.drive_detuning, spec.photons, spec.tone_frequency) == (
+        0.7,
+        -2e5,
+        0.4,
+        6.679e9,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "allowed", "refused"),
+    [("pump_power", 19, 19.01), ("pump_frequency", 7.2e9, 7.1999e9), ("pump_frequency", 7.65e9, 7.6501e9)],
+)
+def test_a_limit_is_kept_to_a_hair(rack, tmp_path, name, allowed, refused):
+    Acquisition(SHORT, rack, tmp_path / "run", tuning=rack.tuning.changed({name: allowed}))
+    with pytest.raises(InputError, match=name):
+        Acquisition(SHORT, rack, tmp_path / "run", tuning=rack.tuning.changed({name: refused}))
+
+
 def test_a_fit_tells_the_two_readout_errors_apart_and_leans_on_a_calibration(tmp_path):
     # So little reaches the record that it says almost nothing of χ and κ.
     twin = SHORT_TWIN.changed({"readout_errors": (0.01, 0.12), "efficiency": 0.04, "tone_hz": 0.25e6})
@@ -112,6 +143,8 @@ def test_the_learner_keeps_the_better_of_two_models(short_run, tmp_path, monkeyp
 
     right, wrong = model(SHORT_TWIN), model(SHORT_TWIN.changed({"rabi_hz": 0.4e6}))
     candidate, live = (right, wrong) if better else (wrong, right)
+    judged_on, predict = [], candidate.predict
+    monkeypatch.setattr(candidate, "predict", lambda records: judged_on.append(records) or predict(records))
     monkeypatch.setattr(_learning, "run_job", finish_training)
     run, follower = Run(shutil.copytree(short_run.path, tmp_path / "run")), Follower(live)
     acquisition = SimpleNamespace(out=run.path, progress=SimpleNamespace(shots=run.shots))
@@ -119,6 +152,7 @@ def test_the_learner_keeps_the_better_of_two_models(short_run, tmp_path, monkeyp
     with learner.running():
         pass
     assert learner.rounds == 1 and follower.model is right and (learner.best is not None) == better
+    assert all(records.held_out().all() for records in judged_on) and sum(map(len, judged_on)) > 1000
 
 
 def test_a_slip_that_only_the_next_buffer_shows_mislabels_nothing(tmp_path):

@@ -72,6 +72,15 @@ def test_a_slip_at_the_edge_of_a_buffer_mislabels_nothing(rack, tmp_path, kind, 
     assert_true_labels(run, acquisition)
 
 
+def test_a_stream_that_starts_again_keeps_its_place_in_the_cycle(rack, tmp_path):
+    acquisition = LiveRun(SHORT.changed({"shots": 600}), rack, tmp_path / "run").acquisition
+    rack.fridge.inject("overflow", after=2400 + 350)
+    run, schedule = acquisition.run(), acquisition.plan.schedule
+    (event,) = run.manifest["sessions"][0]["events"]
+    assert event["shots"] % len(schedule.shots) != 0
+    np.testing.assert_array_equal(run.load(kept_only=False).length, np.resize(schedule.length, 600))
+
+
 def test_a_dropped_connection_is_opened_again(rack, tmp_path, caplog):
     acquisition = faulty(rack, tmp_path / "run", "scpi_drop")
     run = acquisition.run()

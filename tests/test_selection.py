@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import REFERENCE_DATA, needs_reference_data
+from helpers import REFERENCE_DATA, SHORT, needs_reference_data
 
 from blochscope.acquisition._leakage import LeakageFinder
 from blochscope.acquisition._selection import Reference, cloud
+from blochscope.lab import acquire
 
 G, E = 2 + 1j, 2 + 7j
 
@@ -59,6 +60,21 @@ def test_the_tail_of_a_cloud_is_not_taken_for_f(squeezing):
     shots = G + 1j * scatter.real + squeezing * scatter.imag
     outcome, _ = judged_as_in_a_run(reference_for(sigma=cloud(shots)[1]), shots)
     assert np.mean(outcome == 2) < (0.003 if squeezing < 1 else 1e-4)
+
+
+def test_a_run_learns_f_from_one_shot_in_each_buffer_and_rejects_it(rack, tmp_path, monkeypatch):
+    judge, scatter = Reference.judge, iter(noise(1000))
+
+    def with_a_leaked_shot(self, herald, readout, *rest):
+        apart = self.excited - self.readout_ground[0]
+        if len(readout) <= 100:  # The simulated qubit has no f, and the reference shots shall have none.
+            aside = (4.5j * apart / abs(apart) + next(scatter)) * self.sigma[0]
+            readout[0, 0] = self.readout_ground[0] + apart / 2 + aside
+        return judge(self, herald, readout, *rest)
+
+    monkeypatch.setattr(Reference, "judge", with_a_leaked_shot)
+    leaked = acquire(SHORT.changed({"shots": 5000}), rack, tmp_path / "run").load(kept_only=False)[3000::100]
+    assert np.mean((leaked.outcome == 2) & ~leaked.kept) >= 0.9
 
 
 @needs_reference_data
