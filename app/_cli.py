@@ -1,6 +1,5 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
-import io
 import logging
 import sys
 
@@ -8,6 +7,7 @@ import typer
 
 from blochscope.app import _data_commands as data
 from blochscope.app import _rack_commands as rack
+from blochscope.app._terminal import standard_streams
 
 cli = typer.Typer(
     help="Live Bloch trajectories from weak measurements of a superconducting qubit.",
@@ -49,9 +49,11 @@ class _ToStandardError(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit. A user's mistake gives one message and no traceback."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # A Windows pipe may have no Ω.
-            stream.reconfigure(errors="backslashreplace")
+    with standard_streams():
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     log, handler = logging.getLogger("blochscope"), _ToStandardError()
     log.setLevel(logging.INFO)
     log.addHandler(handler)

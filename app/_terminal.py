@@ -1,15 +1,62 @@
 """What the commands print: results on standard output, and all else on standard error."""
 
+import io
 import json
+import os
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
+from typing import Any, TextIO, cast
 
 _LOGGED_SECONDS = 10.0
+
+
+class _Forgiving:
+    """Standard error, which may lose its reader in the night, or be absent. That must not end a run."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream or open(os.devnull, "w", encoding="utf-8")  # noqa: PTH123, SIM115
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def isatty(self) -> bool:
+        return not self._stream.closed and self._stream.isatty()
+
+    def write(self, text: str) -> int:
+        with self._forgiving():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._forgiving():
+            self._stream.flush()
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError):
+            # Otherwise child processes would fail too, and Python's last flush would make the exit status 120.
+            with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:  # noqa: PTH123
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+@contextmanager
+def standard_streams() -> Iterator[None]:
+    """Pipes and files get UTF-8 whatever the system's code page, and writing to standard error never raises."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.closed:
+            chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if chosen else "utf-8", errors="backslashreplace")
+    with redirect_stderr(cast(TextIO, _Forgiving(sys.stderr))) as errors:
+        try:
+            yield
+        finally:
+            errors.flush()
 
 
 def as_lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
