@@ -4,7 +4,7 @@ import logging
 import threading
 from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Exit, Option
 
@@ -71,19 +71,37 @@ def calibrate(
     ] = None,
     station: Annotated[str | None, Option(metavar="sim|STATION.yaml")] = None,
     out: Annotated[Path | None, Option(help="The calibration folder.")] = None,
-    shots: Annotated[
+    source: Annotated[
         Path | None,
-        Option("--from", metavar="SHOTS.npy", help="With `readout`: shots as (state, shot, I/Q)."),
+        Option(
+            "--from",
+            metavar="FILE",
+            help="Data taken elsewhere: single shots for `readout`, or a complex sweep for `resonator`.",
+        ),
+    ] = None,
+    layout: Annotated[
+        str | None,
+        Option(metavar="Ig,Qg,Ie,Qe", help="With `readout --from`: what each row or column holds."),
+    ] = None,
+    parameter: Annotated[
+        str | None, Option(metavar="S21", help="With `resonator --from`: the trace to fit.")
     ] = None,
     json: Json = False,
 ) -> None:
-    """Measure the chip and the rack, starting from design values."""
-    if shots:
-        if [name.lower() for name in routines or ()] != ["readout"]:
-            raise BadParameter("--from goes only with the routine `readout`.")
-        from blochscope.calibration import calibrate_readout
+    """Measure the chip and the rack, starting from design values; or fit data taken elsewhere."""
+    on_file = " ".join(routines or ()).strip().lower() if source else None
+    if layout and on_file != "readout":
+        raise BadParameter("--layout goes only with `readout --from`.")
+    if parameter and on_file != "resonator":
+        raise BadParameter("--parameter goes only with `resonator --from`.")
+    if source:
+        if on_file not in ("readout", "resonator"):
+            raise BadParameter("--from goes only with the routine `readout` or `resonator`.")
+        from blochscope.calibration._from_files import calibrate_readout, calibrate_resonator
 
-        return show(calibrate_readout(shots, out), json)
+        if on_file == "readout":
+            return show(calibrate_readout(source, out, layout=layout), json)
+        return _show_resonance(calibrate_resonator(source, out, parameter=parameter), json)
     if station is None or out is None:
         raise BadParameter("give both --station and --out.")
     from blochscope import calibration
@@ -106,6 +124,18 @@ def calibrate(
         _log.error("%s Any earlier calibration stands; the plots are in %s.", result.failure, out)
         raise Exit(1)
     return None
+
+
+def _show_resonance(found: dict[str, Any], as_json: bool) -> None:
+    from blochscope.base._units import format_measured
+
+    if not as_json:
+        measured = {
+            name: format_measured(found.pop(f"{name}_hz"), found.pop(f"{name}_hz_error"), "Hz")
+            for name in ("frequency", "kappa")
+        }
+        found = measured | found
+    show(found, as_json)
 
 
 def acquire(

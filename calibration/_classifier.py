@@ -1,18 +1,20 @@
 """Telling two or three levels apart in single shots of any scale, rotation or number of quadratures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from blochscope.base import InputError
 from blochscope.base._files import plain
+from blochscope.calibration._measured_shots import load_shots as load_shots
 from blochscope.calibration._results import Array, Curve, Plot
 
-MAX_SHOTS = 2_000_000
-FOLDS, FEWEST_SHOTS = 5, 20
+Shots = Array | Sequence[Array]
+"""For each prepared state, (shot, quadrature). The states may differ in their number of shots."""
+FOLDS = 5
 _FITTED_SHOTS = 50_000
 
 
@@ -30,28 +32,33 @@ class Classifier:
     """(prepared state, cloud); the first clouds are the levels."""
 
     @staticmethod
-    def fit(shots: Array) -> "Classifier":
-        """By expectation and maximisation, on (prepared state, shot, quadrature)."""
-        shots = shots[:, :: shots.shape[1] // _FITTED_SHOTS + 1]
-        centres = np.median(shots, axis=1)
-        residuals = (shots - centres[:, None]).reshape(-1, shots.shape[2])
+    def fit(shots: Shots) -> "Classifier":
+        """By expectation and maximisation, from the median of each state."""
+        shots = [state[:: len(state) // _FITTED_SHOTS + 1] for state in shots]
+        centres = np.array([np.median(state, axis=0) for state in shots])
+        residuals = np.concatenate([state - centre for state, centre in zip(shots, centres, strict=True)])
         whitening = _whitening(residuals.T @ residuals / len(residuals))
         if len(shots) == 2 and whitening.shape[1] == 2:
             centres = np.vstack([centres, _leakage_guess(shots[1], centres)])
         blends = _blends(len(centres))
         model = Classifier(centres, whitening, np.eye(len(shots), len(blends)) + 0.01)
         middle = centres.mean(axis=0)
-        points = shots.reshape(-1, shots.shape[2]) - middle
+        points = np.concatenate(shots) - middle
         for _ in range(20):
-            share = model._densities(shots) * model.mixtures[:, None] + 1e-300
-            share /= share.sum(axis=2, keepdims=True)
-            flat = share.reshape(-1, len(blends))
+            shares = [model._shares(state, prepared) for prepared, state in enumerate(shots)]
+            flat = np.concatenate(shares)
             sums, overlap = blends.T @ (flat.T @ points), blends.T * flat.sum(axis=0) @ blends
             # The slight pull holds a level in place if no shot is in it.
             centres = np.linalg.solve(overlap + np.eye(len(sums)), sums + model.centres - middle)
             spread = (points.T @ points - centres.T @ sums) / len(points)
-            model = Classifier(centres + middle, _whitening(spread), share.mean(axis=1))
+            mixtures = np.array([share.mean(axis=0) for share in shares])
+            model = Classifier(centres + middle, _whitening(spread), mixtures)
         return model
+
+    def _shares(self, points: Array, prepared: int) -> Array:
+        """(shot, cloud): the probability that each shot of a prepared state belongs to each cloud."""
+        share = self._densities(points) * self.mixtures[prepared] + 1e-300
+        return share / share.sum(axis=1, keepdims=True)
 
     def _densities(self, points: Array) -> Array:
         """(…, cloud), up to a factor for each point."""
@@ -90,36 +97,40 @@ def _whitening(covariance: Array) -> Array:
     return directions[:, useful] / np.sqrt(sizes[useful])
 
 
-def cross_validated(shots: Array) -> Array:
+def cross_validated(shots: Shots) -> Array:
     """P(assigned | prepared) as (prepared, assigned), each shot judged by a classifier that has not seen it."""
-    fold, counts = np.arange(shots.shape[1]) % FOLDS, np.zeros((len(shots),) * 2)
+    counts = np.zeros((len(shots),) * 2)
     for held in range(FOLDS):
-        assigned = Classifier.fit(shots[:, fold != held]).assign(shots[:, fold == held])
-        counts += (assigned[..., None] == np.arange(len(shots))).sum(axis=1)
-    return counts / shots.shape[1]
+        model = Classifier.fit([state[np.arange(len(state)) % FOLDS != held] for state in shots])
+        counts += [np.bincount(model.assign(state[held::FOLDS]), minlength=len(shots)) for state in shots]
+    return counts / counts.sum(axis=1, keepdims=True)
 
 
-def assess_shots(shots: Array) -> dict[str, Any]:
-    """The cross-validated fidelity and assignment matrix, with the classifier fitted to all shots."""
+def assess_shots(shots: Shots) -> dict[str, Any]:
+    """The cross-validated fidelity and assignment matrix, with the classifier fitted to all shots.
+
+    Each state counts equally. `shots` is the number of the state that has the fewest.
+    """
     matrix, model = cross_validated(shots), Classifier.fit(shots)
-    right = np.diag(matrix)
+    right, numbers = np.diag(matrix), [len(state) for state in shots]
     return plain(
         {
             "assignment_fidelity": right.mean(),
-            "assignment_fidelity_error": np.sqrt((right * (1 - right)).sum() / shots.shape[1]) / len(right),
+            "assignment_fidelity_error": np.sqrt((right * (1 - right) / numbers).sum()) / len(right),
             "assignment_matrix": matrix,
             "levels": len(shots),
-            "shots": shots.shape[1],
+            "shots": min(numbers),
             "contrast": model.contrast,
             "classifier": vars(model),
         }
     )
 
 
-def clouds_plot(shots: Array, unit: str = "") -> Plot:
+def clouds_plot(shots: Shots, unit: str = "") -> Plot:
     """Some shots of each state; of one quadrature, histograms."""
-    if shots.shape[2] == 1:
-        edges = np.linspace(np.quantile(shots, 0.001), np.quantile(shots, 0.999), 81)
+    if shots[0].shape[1] == 1:
+        low, high = np.quantile(np.concatenate(list(shots)), [0.001, 0.999])
+        edges = np.linspace(low, high, 81)
         counts = [np.histogram(state, edges)[0] for state in shots]
         return Plot(
             "Signal",
@@ -131,27 +142,3 @@ def clouds_plot(shots: Array, unit: str = "") -> Plot:
         f"Q{unit}",
         [Curve(name, *state[:1500].T) for name, state in zip("gef", shots, strict=False)],
     )
-
-
-def load_shots(source: str | Path | Array) -> Array:
-    """(prepared state, shot, quadrature) from an array or a `.npy` file: I/Q pairs, complex, or one quadrature."""
-    name = "The array" if isinstance(source, np.ndarray) else str(source)
-    try:
-        shots = source if isinstance(source, np.ndarray) else np.lib.format.open_memmap(source, mode="r")
-    except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror}.") from error
-    except (ValueError, EOFError, OverflowError) as error:
-        raise InputError(f"{name} is not a whole .npy file of plain numbers: {error}") from error
-    paired = shots.ndim == 3 and shots.shape[2] in (1, 2) and shots.dtype.kind != "c"
-    if shots.dtype.kind not in "iufc" or not (paired or shots.ndim == 2) or len(shots) not in (2, 3):
-        raise InputError(
-            f"{name} must hold numbers as (2 or 3 states, shots, I/Q), but is {shots.dtype} {shots.shape}."
-        )
-    if not FEWEST_SHOTS <= shots.shape[1] <= MAX_SHOTS:
-        raise InputError(
-            f"{name} has {shots.shape[1]:,} shots of each state; the limits are {FEWEST_SHOTS} and {MAX_SHOTS:,}."
-        )
-    shots = np.stack([shots.real, shots.imag], axis=-1) if shots.dtype.kind == "c" else np.atleast_3d(shots)
-    if not np.isfinite(shots).all():
-        raise InputError(f"{name} holds NaN or infinite values. Remove those shots.")
-    return np.array(shots, float)

@@ -43,7 +43,10 @@ def without_glitches(trace: Trace, fit: Poles) -> Trace:
 
 
 def with_ripple(trace: Trace, fit: Poles) -> Poles:
-    """Raise the background's degree as far as the Bayesian information criterion supports it."""
+    """Raise the background's degree as far as the Bayesian information criterion supports it.
+
+    It is at least 2, since a curvature too slight to detect can still move the pole by its error.
+    """
     count = 2 * len(trace.x)
 
     def criterion(model: Poles) -> float:
@@ -51,8 +54,8 @@ def with_ripple(trace: Trace, fit: Poles) -> Poles:
             count
         )
 
-    fits = [fit]
-    for degree in range(len(fit.g) + 1, min(_HIGHEST_DEGREE, len(trace.x) // 8) + 1):
+    fits = [trace.refined(fit.with_degree(2), 25)]
+    for degree in range(3, min(_HIGHEST_DEGREE, len(trace.x) // 8) + 1):
         fits.append(trace.refined(fits[-1].with_degree(degree), 25))
     return trace.refined(min(fits, key=criterion))
 
@@ -60,10 +63,9 @@ def with_ripple(trace: Trace, fit: Poles) -> Poles:
 def pole_error(trace: Trace, fit: Poles, scatter: float) -> float:
     """One standard deviation of the centre, and equally of the half width.
 
-    It allows for a curvature of the background too slight to detect, for noise that is larger on the line, and for
-    residuals that are correlated from point to point.
+    It allows for noise that is larger on the line, and for residuals that are correlated from point to point.
     """
-    slopes = np.nan_to_num(trace.jacobian(fit.with_degree(max(len(fit.g), 2))))
+    slopes = np.nan_to_num(trace.jacobian(fit))
     others = slopes[:, 1:] / np.maximum(np.linalg.norm(slopes[:, 1:], axis=0), 1e-300)
     # Only the part of the pole's effect that no other parameter can mimic tells where it is.
     own = np.abs(slopes[:, 0] - others @ np.linalg.lstsq(others, slopes[:, 0])[0]) ** 2

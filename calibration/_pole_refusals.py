@@ -14,8 +14,6 @@ _MOST_DISTORTION = 0.04
 """What the model may miss near the line, beyond the noise, as a share of the circle's diameter."""
 _MOST_RIPPLE = 0.1
 """How far the background may bend near the line, as a share of the diameter. A ripple's crest looks like a line."""
-_RESOLVED = 0.75
-"""Two lines that are closer than this share of their width count as one broadened line."""
 _MOST_ERROR = 0.1
 """Of the width."""
 
@@ -33,12 +31,12 @@ def refusal(
 
     x, centre, half = trace.x, fit.p[0].real, abs(fit.p[0].imag)
     ends = f"between {at(-1)} and {at(1)}"
-    if pair and np.ptp(pair.p.real) > _RESOLVED * np.abs(pair.p.imag).sum():
+    if pair and not _is_one_line(pair, half):
         one, other = sorted(pair.p.real)
         return (
             f"the sweep holds two resonances or more, near {at(one)} and {at(other)}; sweep across one alone"
         )
-    smooth = trace.refined(trace.refined(trace.background()).with_degree(max(len(fit.g), 2)))
+    smooth = trace.refined(trace.refined(trace.background()).with_degree(len(fit.g)))
     needed = _DETECTED * variance(trace, fit) * correlation_length(trace.residuals(fit))
     if not trace.cost(smooth) - trace.cost(fit) > needed:
         return f"no resonance stands out from the background {ends}"
@@ -66,6 +64,12 @@ def refusal(
             "average for longer, or sweep across about five widths"
         )
     return None
+
+
+def _is_one_line(pair: Poles, half: float) -> bool:
+    """Whether two lines overlap so far that together they are little wider than either, as when one jitters."""
+    halves = np.abs(pair.p.imag)
+    return bool(np.ptp(pair.p.real) < 0.75 * halves.sum() and half < 1.25 * halves.max())
 
 
 def _near(trace: Trace, fit: Poles) -> Array:

@@ -66,6 +66,26 @@ def test_calibrate_one_routine_and_measured_shots(blochscope):
     assert blochscope("calibrate readout --from shots.npy --json")["assignment_fidelity"] == 1
 
 
+def test_calibrate_from_a_sweep_and_from_nameless_shots(blochscope, tmp_path):
+    rng, frequency = np.random.default_rng(0), np.linspace(4.99e9, 5.01e9, 101)
+    noise = 0.003 * rng.normal(size=(101, 2)) @ [1, 1j]
+    np.savez("sweep.npz", frequency=frequency, s=1 - 0.8 / (1 + 2j * (frequency - 5e9) / 2e6) + noise)
+    found = blochscope("calibrate resonator --from sweep.npz --out fit --json")
+    assert (found["frequency_hz"], found["kappa_hz"]) == pytest.approx((5e9, 2e6), abs=2e4)
+    assert 0 < found["frequency_hz_error"] < found["kappa_hz_error"] < 2e4
+    assert (tmp_path / "fit" / "resonator.png").exists()
+    assert "GHz\nkappa: " in blochscope("calibrate Resonator --from sweep.npz")
+    np.savez("flat.npz", frequency=frequency, s=1 + noise)
+    assert "no resonance" in blochscope("calibrate resonator --from flat.npz", 1)
+    np.save("shots.npy", rng.normal(size=(4, 100)) + np.array([[0], [9], [0], [9]]))
+    assert "Ig,Ie,Qg,Qe" in blochscope("calibrate readout --from shots.npy", 1)
+    assert (
+        blochscope("calibrate readout --from shots.npy --layout Ig,Ie,Qg,Qe --json")["assignment_fidelity"]
+        == 1
+    )
+    assert "goes only with" in blochscope("calibrate rabi --from sweep.npz", 2)
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
