@@ -69,14 +69,19 @@ def choose_arrays(arrays: Mapping[str, Array], kind: str, given: Mapping[str, Ar
     guesses = {path: likely_meant(path, absent) for path in arrays if path not in paths.values()}
     if missing:
         raise InputError(_what_is_missing(arrays, missing, guesses, RECIPES[kind]))
-    count = max(found.get("iq", found.get("i", arrays[next(iter(arrays))])).shape, default=0)
-    unused = [path for path, guess in guesses.items() if guess or arrays[path].size >= count > 1]
-    if unused := [path for path in unused if arrays[path].dims != (path.rpartition("/")[2],)]:
-        named = (
-            f"`{path[:60]}`" + (f" (meant as `{guesses[path]}`?)" if guesses[path] else "") for path in unused
-        )
-        _log.warning("Left out, as the flat layout has no such name: %s.", ", ".join(list(named)[:_LISTED]))
+    count = max(found["iq" if "iq" in found else "i"].shape, default=0)
+    left_out = [
+        f"`{path[:60]}`" + (f" (meant as `{guess}`?)" if guess else "")
+        for path, guess in guesses.items()
+        if guess or (arrays[path].size >= count > 1 and not _is_coordinate(path, arrays[path]))
+    ]
+    if left_out:
+        _log.warning("Left out, as the flat layout has no such name: %s.", ", ".join(left_out[:_LISTED]))
     return found
+
+
+def _is_coordinate(path: str, array: Array) -> bool:
+    return array.dims == (path.rpartition("/")[2],)
 
 
 def _nearest(name: str, arrays: Mapping[str, Array], home: str) -> str | None:

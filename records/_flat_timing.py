@@ -1,6 +1,7 @@
 """The flat layout's `dt`, `lead` and `length`, which may carry units."""
 
 import logging
+import re
 from datetime import timedelta
 from typing import Any
 
@@ -12,7 +13,7 @@ from blochscope.base._units import format_quantity, parse_quantity
 from blochscope.records._arrays import Array, text_of
 
 _UNIT_NAMES = {"nanosecond": "ns", "microsecond": "us", "millisecond": "ms"}
-_COUNTS = ("", "1", "bin", "sample", "point", "count", "dimensionless")
+_COUNT = re.compile(r"|1|dimensionless|(bin|sample|point|count)s?", re.IGNORECASE)
 _USUAL_DT, _POSSIBLE_DT = (1e-10, 1e-4), (1e-12, 1e-3)
 _log = logging.getLogger("blochscope")
 
@@ -69,16 +70,9 @@ def _likely_dt(number: float) -> str:
 
 def in_bins(name: str, values: NDArray[Any], unit: str, dt: float) -> NDArray[Any]:
     """`lead` or `length`. With a unit of time it is divided by `dt`; a plain number is a count already."""
-    worded = values.dtype.kind in "OSUT" and any(
-        isinstance(value, timedelta) or text_of(value).endswith(("s", "S", "sec"))
-        for value in values.flat[:1]
-    )
-    if not (
-        worded
-        or values.dtype.kind == "m"
-        or unit.lower().removesuffix("s") not in _COUNTS
-        or unit.lower() == "s"
-    ):
+    first = values.flat[0]
+    says_time = isinstance(first, timedelta | np.timedelta64) or text_of(first).lower().endswith(("s", "sec"))
+    if not says_time and _COUNT.fullmatch(unit):
         return values
     times = seconds(name, values, unit)[0]
     bins = np.round(times / dt)

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from blochscope.base import InputError
 
-_SAMPLE = 4096
 _LARGEST_OFFSET = 2.0**15
 """In units of the noise. Float32 then rounds by 0.1% of the noise."""
+_CONSTANT = 1e14
+"""Beyond this ratio, the "noise" is the rounding of float64."""
 _log = logging.getLogger("blochscope")
 
 
@@ -36,12 +37,11 @@ def excess_offset(pairs: NDArray[Any]) -> tuple[float, float]:
     """
     offset = [0.0, 0.0]
     if pairs.size and not np.can_cast(pairs.dtype, np.float32):
-        some = pairs[:: pairs[..., 0].size // _SAMPLE + 1]
         for quadrature in range(2):
-            samples = some[..., quadrature].astype(np.float64)
-            samples = samples[np.abs(samples) < 1e100]
-            mean, noise = (samples.mean(), (samples - samples[0]).std()) if len(samples) else (0, 0)
-            if abs(mean) > _LARGEST_OFFSET * noise > 0:
+            samples = pairs[..., quadrature].astype(np.float64)
+            samples = samples[np.abs(samples) < 1e100]  # Finite, and their squares too.
+            mean, noise = (samples.mean(), samples.std()) if len(samples) else (0, 0)
+            if _LARGEST_OFFSET * noise < abs(mean) < _CONSTANT * noise:
                 grid = 16.0 ** np.round(np.log2(64 * noise) / 4)
                 offset[quadrature] = float(np.round(mean / grid) * grid)
     return offset[0], offset[1]

@@ -297,6 +297,12 @@ def test_records_round_nothing(change, message):
         Records(RecordSpec(dt=40e-9, bins=2), **right | change)
 
 
+def test_a_constant_with_the_rounding_of_float64_is_not_taken_for_an_offset():
+    constant = np.linspace(1, 2, 12).reshape(3, 4) * 0.1 / np.linspace(1, 2, 12).reshape(3, 4)
+    records = Records.from_arrays(i=constant, dt=4e-8, preparation="g")
+    assert np.ptp(constant) > 0 and records.spec.subtracted == (0, 0)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.int32, np.uint64])
 def test_noise_survives_an_offset_that_float32_could_not_hold_with_it(imported, caplog, small_batches, dtype):
     length = np.repeat([0, 7], 6)  # The first batches are empty, and say nothing of the offset.
