@@ -162,10 +162,8 @@ def jitter(shop: Workshop) -> Lines:
         station = station_config("sim").changed({"simulated.seed": seed, "simulated.device.trigger": trigger})
         with shop.scratch() as folder, open_rack(station) as rack:
             run = Acquisition(Experiment(shots=20_000), rack, folder / "run").run()
-            health = [segment.health for segment in run.segments]
             counted, contrast = (
-                np.average([each[figure] for each in health], weights=[s.shots for s in run.segments])
-                for figure in ("jitter", "contrast")
+                np.mean([each[name] for each in run.health()]) for name in ("jitter", "contrast")
             )
             found = np.array([contrast, run.kept / run.shots])
         clean = found if clean is None else clean

@@ -24,7 +24,7 @@ _MOST_STRENGTHENING = 3.0
 
 
 class Probing(Program):
-    """With `pilots`, each shot ends with three points of them: two at the tag's frequency, and one opposite."""
+    """With `pilots`, each shot has three more points: two at the tag's frequency, and one opposite."""
 
     pilots = False
 
@@ -95,8 +95,7 @@ class Bench:
         """With `relax`, the qubit has 7 T1 between shots. Without `pilots`, only means within one capture hold."""
         tuning = tuning or self.tuning
         if pilots:
-            tones, windows = _pilots(_end(probes), tuning)
-            probes = [([*pulses, *tones], [*own, *windows]) for pulses, own in probes]
+            probes = _after_pilots(probes, tuning)
         period = _end(probes) + _SLACK_NS + nanoseconds(tuning.rest(7) if relax else 20e-6)
         schedule = Schedule(tuple(Shot(tuple(pulses)) for pulses, _ in probes), period // GRID_NS * GRID_NS)
         program = Probing(self.rack, tuning, schedule, [windows for _, windows in probes])
@@ -174,18 +173,25 @@ def _end(probes: Sequence[Probe]) -> int:
     return max([FIRST_PULSE_NS, *windows, *(pulse.end for pulses, _ in probes for pulse in pulses)])
 
 
-def _pilots(after: int, tuning: Tuning) -> Probe:
-    """They come last, so that they disturb nothing. A weak chain has a long readout, and needs long pilots."""
-    start = (after + settling(tuning)) // 16 * 16
+def _after_pilots(probes: Sequence[Probe], tuning: Tuning) -> list[Probe]:
+    """Pilots come first, while the qubit is in g. A weak chain has a long readout, and needs long pilots."""
     half = max(nanoseconds(tuning.readout_duration), 1200) // 32 * 16
-    windows = [
-        Window(start, half, tuning.resonator_frequency + tuning.tag_detuning, 2),
-        Window(start + 2 * half, half // 2, tuning.resonator_frequency - tuning.tag_detuning),
+    heard = [
+        Window(FIRST_PULSE_NS, half, tuning.resonator_frequency + tuning.tag_detuning, 2),
+        Window(FIRST_PULSE_NS + 2 * half, half // 2, tuning.resonator_frequency - tuning.tag_detuning),
     ]
-    return [
+    tones = [
         flat("pilot", "readout", w.start, w.length * w.count, tuning.tag_amplitude, w.frequency)
-        for w in windows
-    ], windows
+        for w in heard
+    ]
+    later = (tones[-1].end + 2 * settling(tuning)) // GRID_NS * GRID_NS
+    return [
+        (
+            [*tones, *(replace(pulse, start=pulse.start + later) for pulse in pulses)],
+            [*(replace(window, start=window.start + later) for window in windows), *heard],
+        )
+        for pulses, windows in probes
+    ]
 
 
 def along_the_change(means: Array) -> Array:

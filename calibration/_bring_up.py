@@ -9,19 +9,17 @@ from typing import Any
 
 from blochscope.acquisition._acquisition import Interlude
 from blochscope.base import CancelledError, InputError, InstrumentError
-from blochscope.base._files import claim_file, encode_document, user_path, write_atomically
+from blochscope.base._files import user_path
 from blochscope.base._settings import suggestion
 from blochscope.base._units import format_quantity
 from blochscope.calibration._bench import Bench
 from blochscope.calibration._calibration import Calibration, load_calibration, save_calibration, saved_files
-from blochscope.calibration._classifier import assess_shots, clouds_plot, load_shots
 from blochscope.calibration._drawing import save_plot
-from blochscope.calibration._results import Array, Finding
+from blochscope.calibration._results import Finding
 from blochscope.calibration._routines import GRAPH, ROUTINES
 from blochscope.drivers import Rack
 from blochscope.sequences import Checks, Tuning
 
-READOUT_VERSION = 1
 FREQUENCY_TOLERANCE, AMPLITUDE_TOLERANCE = 20e3, 0.02
 _log = logging.getLogger("blochscope")
 
@@ -107,22 +105,6 @@ def _run(
                 return BringUp(current, findings, f"The routine {name} failed: {finding.failure}.")
             current = current.with_finding(name, finding)
     return BringUp(current, findings, None)
-
-
-def calibrate_readout(shots: str | Path | Array, out: str | Path | None = None) -> dict[str, Any]:
-    """The readout step on measured shots (state, shot, I/Q). `out` gets `readout.json` and a plot."""
-    points, out = load_shots(shots), out and user_path(out)
-    if out:
-        claim_file(Path(out) / "readout.json")
-    result = assess_shots(points)
-    if len(points) == 3:
-        result["two_level_fidelity"] = assess_shots(points[:2])["assignment_fidelity"]
-    if out:
-        write_atomically(Path(out) / "readout.json", encode_document("readout", READOUT_VERSION, result))
-        save_plot(
-            clouds_plot(points), f"Fidelity {result['assignment_fidelity']:.4f}", Path(out) / "readout.png"
-        )
-    return result
 
 
 def checks_between_shots(

@@ -61,7 +61,7 @@ def _choose_pulse(bench: Bench) -> Tuning:
     table = [weights, *[np.abs(weights) + 0j] * len(tuning.neighbour_frequencies)]
     return trial.changed(
         {
-            "readout_duration": count * WEIGHT_NS * 1e-9,
+            "readout_duration": count * WEIGHT_NS / 1e9,
             "readout_weights": _as_pairs(np.array(table)).round(4).tolist(),
         }
     )

@@ -129,7 +129,7 @@ def _first_readout(bench: Bench, fit: Resonance, noise: float) -> dict[str, Any]
     amplitude = max(min(needed, bench.strongest_readout), tuning.readout_amplitude)
     duration = min(2 * ringing + (_FIRST_CONTRAST / amplitude) ** 2 / rate, longest_readout(tuning) * 1e-9)
     steps = round(max(duration, tuning.readout_duration) * 1e9 / WEIGHT_NS)
-    return {"readout_amplitude": round(amplitude, 4), "readout_duration": steps * WEIGHT_NS * 1e-9}
+    return {"readout_amplitude": round(amplitude, 4), "readout_duration": steps * WEIGHT_NS / 1e9}
 
 
 def dispersive(bench: Bench) -> Finding:

@@ -85,5 +85,5 @@ def trigger(bench: Bench) -> Finding:
     elif max(jitter.shots.value, jitter.starts.value) > NOTICEABLE:
         _log.warning("%s, which the tags correct. To be rid of it, %s.", found.capitalize(), CURES)
     measured = {"jitter": jitter.shots, "jitter_between_starts": jitter.starts} if jitter.visible else {}
-    changes = {"tag_amplitude": round(tuning.tag_amplitude * stronger, 4)}
+    changes = {"tag_amplitude": round(float(tuning.tag_amplitude * stronger), 4)}
     return Finding(pilots_plot(jitter), measured, changes, {"tag_separation": separation}, failure)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -37,6 +39,19 @@ def test_a_tone_comes_out_with_its_amplitude_and_phase():
     assert Demodulator([[Window(0, 400, 6.679e9)]], Tuning(), raw)(buffer, 0)[0, 0] == pytest.approx(
         0.1j, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("interleaved", [False, True])
+@pytest.mark.parametrize(("inputs", "channels"), [("QI", 2), ("A", 2), ("B", 2), ("A", 1), ("B", 1)])
+def test_any_cabling_gives_the_same_tone(inputs, channels, interleaved):
+    tone = 0.1j * np.exp(-2j * np.pi * 0.15 * (np.arange(1024) - 200))
+    volts = {"QI": [tone.imag, tone.real], "A": [tone.real, tone.imag], "B": [tone.imag, tone.real]}[inputs]
+    codes = np.round(np.array(volts)[:, None].repeat(3, axis=1) / 0.4 * 2047.5 + 2047.5)
+    buffer, raw = as_buffer(codes if channels == 2 else codes[["AB".index(inputs)]], 12, interleaved)
+    demodulate = Demodulator(
+        [[Window(0, 400, 6.68e9)]], Tuning(digitizer_inputs=inputs), replace(raw, channels=channels)
+    )
+    assert demodulate(buffer, 0)[:, 0] == pytest.approx([0.1j] * 3, abs=1e-4)
 
 
 def test_clipping_is_counted_at_both_ends():
