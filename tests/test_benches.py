@@ -247,8 +247,9 @@ def test_a_phase_sensitive_amplifier_s_angle_is_found_and_doubles_the_rate_of_me
             0, abs=0.1
         )
     assert run.kept > 0.93 * run.shots and not acquisition.progress.health["contrast"] < 5
-    # The later amplifiers' 25 quanta over a gain of 100, against 1.65 in all.
-    assert found.tuning.squeezing == pytest.approx(np.sqrt(0.25 / 1.65), rel=0.2)
+    # Across the amplified quadrature, only the 25 quanta of the later amplifiers are left.
+    gain, noise = rack.fridge.device.pumped.response(found.tuning.pump_frequency, found.tuning.pump_power)
+    assert found.tuning.squeezing == pytest.approx(np.sqrt(25 / gain / noise), rel=0.05)
     rate = 2 * np.pi * found.measured["dephasing"].value
     assert 1 / (found.measured["measurement_time"].value * rate) == pytest.approx(2 * 0.188, rel=0.12)
     assert found.measured["efficiency"].value == pytest.approx(0.188, rel=0.12)
