@@ -9,9 +9,14 @@ from typing import Annotated, Any
 from typer import Argument, BadParameter, Exit, Option
 
 from blochscope.app._options import CalibrationFolder, Json, Station
-from blochscope.app._terminal import show, stopping_gently, training_bar, watching
+from blochscope.app._terminal import bench_lines, show, stopping_gently, training_bar, watching
 
 _log = logging.getLogger("blochscope")
+
+
+def _unused(stem: str, suffix: str = "") -> Path:
+    names = (Path(stem + (f"-{number}" if number > 1 else "") + suffix) for number in count(1))
+    return next(name for name in names if not name.exists())
 
 
 def demo(
@@ -29,9 +34,8 @@ def demo(
         return show(result, json) if json else None
     from blochscope.lab import run_demo
 
-    names = (Path("blochscope-demo" + (f"-{number}" if number > 1 else "")) for number in count(1))
     with training_bar() as on_progress:
-        result = run_demo(out or next(name for name in names if not name.exists()), on_progress=on_progress)
+        result = run_demo(out or _unused("blochscope-demo"), on_progress=on_progress)
     return show(result, json)
 
 
@@ -54,12 +58,35 @@ def init(folder: Annotated[Path, Argument(metavar="DIR")], json: Json = False) -
     show({path.stem: path for path in init_project(folder)}, json)
 
 
-def check(station: Station, json: Json = False) -> None:
-    """Connect, change nothing, and report each instrument."""
-    from blochscope.lab import check_station
+def check(
+    station: Station,
+    json: Json = False,
+    play: Annotated[
+        bool,
+        Option(
+            "--play",
+            help="Also play a few readout pulses, within the limits, to test trigger, delay and locks.",
+        ),
+    ] = False,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE.json", help="With --play: the report; bench-report.json by default."),
+    ] = None,
+    calibration: CalibrationFolder = None,
+) -> None:
+    """Connect, change nothing, and report each instrument. With --play, test the bench."""
+    if (out or calibration) and not play:
+        raise BadParameter("--out and --calibration go only with --play.")
+    from blochscope.lab import check_bench, check_station
 
-    report = check_station(station)
-    show(report, json)
+    if play:
+        stop = threading.Event()
+        with stopping_gently(stop.set):
+            out = out or _unused("bench-report", ".json")
+            report = check_bench(station, out, calibration=calibration, stop=stop)
+        show(report if json else report | {"checks": bench_lines(report["checks"])}, json)
+    else:
+        show(report := check_station(station), json)
     if not report["ok"]:
         raise Exit(1)
 

@@ -41,7 +41,7 @@ class _Forgiving:
             yield
         except (OSError, ValueError):
             # Otherwise child processes would fail too, and Python's last flush would make the exit status 120.
-            with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:  # noqa: PTH123
+            with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
                 os.dup2(nowhere.fileno(), self._stream.fileno())
 
 
@@ -73,6 +73,17 @@ def as_lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
             )
         elif value is not None and value != []:
             yield f"{indent}{name}: {_short(value)}"
+
+
+def bench_lines(checks: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """A line for each check of the bench test, with the cure below one that failed."""
+    verdicts = {True: "ok: ", False: "FAILED: ", None: ""}
+    return {
+        name: verdicts[check["ok"]]
+        + check["found"]
+        + (f"\n    Cure: {check['cure']}" if check["cure"] else "")
+        for name, check in checks.items()
+    }
 
 
 def _short(value: Any) -> str:

@@ -110,7 +110,7 @@ def _vector(array: Array) -> Array:
 
 def split_fields(arrays: dict[str, Array]) -> dict[str, Array]:
     """The fields of a structured array become arrays of their own."""
-    split = {}
+    split: dict[str, Array] = {}
     for name, array in arrays.items():
         split |= {f"{name} {field}".strip(): array[field] for field in array.dtype.names or ()} or {
             name: array

@@ -1,5 +1,6 @@
 """The jobs of a lab, put together from the other rooms. The command line and the window are clients of this."""
 
+from blochscope.lab._bench_test import check_bench
 from blochscope.lab._demo import run_demo
 from blochscope.lab._following import Follower, Trajectories
 from blochscope.lab._live_run import LiveRun, acquire, replay
@@ -15,6 +16,7 @@ __all__ = [
     "Sweep",
     "Trajectories",
     "acquire",
+    "check_bench",
     "check_station",
     "init_project",
     "load_sweep",

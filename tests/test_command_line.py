@@ -66,6 +66,14 @@ def test_calibrate_one_routine_and_measured_shots(blochscope):
     assert blochscope("calibrate readout --from shots.npy --json")["assignment_fidelity"] == 1
 
 
+def test_the_bench_test_writes_its_report_under_a_free_name(blochscope, tmp_path):
+    (tmp_path / "bench-report.json").write_text("earlier")
+    said = blochscope("check --station sim --play")
+    assert "trigger: ok: " in said and "file: bench-report-2.json" in said
+    assert json.loads((tmp_path / "bench-report-2.json").read_text())["ok"]
+    assert "only with --play" in blochscope("check --station sim --out report.json", 2)
+
+
 def test_calibrate_from_a_sweep_and_from_nameless_shots(blochscope, tmp_path):
     rng, frequency = np.random.default_rng(0), np.linspace(4.99e9, 5.01e9, 101)
     noise = 0.003 * rng.normal(size=(101, 2)) @ [1, 1j]

@@ -11,8 +11,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
+from blochscope.app._window._system_libraries import DEBIAN_PACKAGES
 
 
 @pytest.fixture
@@ -103,6 +104,10 @@ def test_debian_gets_only_the_packages_that_it_lacks(start):
         start.main(["demo", "--headless"])
     assert start.calls[1][0] == "sudo" and start.calls[1][-3:] == ["install", "-y", "libegl1"]
     assert start.calls[-1] == [str(start.VENV / "bin" / "blochscope"), "demo", "--headless"]
+
+
+def test_it_installs_the_packages_that_the_window_asks_for(start):
+    assert list(start.QT_PACKAGES) == DEBIAN_PACKAGES.split()
 
 
 def test_an_old_python_can_read_it_with_nothing_installed():
