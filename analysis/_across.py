@@ -9,18 +9,20 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from blochscope.analysis._analysis import QUANTITIES
 from blochscope.analysis._figures import DATA, FIT, new_figure, save_figure
 from blochscope.analysis._report import write_page
+from blochscope.analysis._result import QUANTITIES, UNRELIABLE
 from blochscope.base import FitError
 from blochscope.base._units import format_measured
+from blochscope.models._provenance import provenance_rows
 
 _NAMES = ("rabi_hz", "tilt_rad", "measurement_rate_hz", "dephasing_hz")
 Summaries = Sequence[Mapping[str, Any]]
 
 
 def _table(summaries: Summaries) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    usable = [summary for summary in summaries if all(summary.get(name) is not None for name in _NAMES)]
+    trusted = [summary for summary in summaries if summary.get("describes_the_data") is not False]
+    usable = [summary for summary in trusted if all(summary.get(name) is not None for name in _NAMES)]
     values = [[summary[name] for summary in usable] for name in _NAMES]
     return np.array(values), np.array([[summary["errors"][name] for summary in usable] for name in _NAMES])
 
@@ -34,7 +36,9 @@ def fit_memory(summaries: Summaries) -> dict[str, float]:
     """From the summaries of analyses. The formulas are first order, so the errors come from the scatter."""
     (rabi, tilt, rate, _), _ = _table(summaries)
     if len(rabi) < 3 or np.ptp(rabi) < 0.2 * np.abs(rabi).max():
-        raise FitError("The fit for τc needs at least three points that differ in their Rabi frequency.")
+        raise FitError(
+            "The fit for τc needs at least three points that differ in their Rabi frequency and pass their check."
+        )
     scale = np.array([1 / (2 * np.pi * np.abs(rabi).max()), rate.max()])
 
     def residuals(scaled: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -51,7 +55,11 @@ def fit_memory(summaries: Summaries) -> dict[str, float]:
 
 
 def save_across(title: str, points: Summaries, out: Path) -> dict[str, Any]:
-    """Write a sweep's page. Returns its `report`, and the `fit` or a `message` that says why there is none."""
+    """Write a sweep's page. Returns its verdict, its `report`, and the `fit` or a `message` on why there is none.
+
+    A point whose model does not describe its records is marked, and left out of the fit.
+    """
+    describes, verdict = _verdict(points)
     fit, message, figures, texts = None, None, {}, []
     try:
         fit = fit_memory(points)
@@ -68,10 +76,38 @@ def save_across(title: str, points: Summaries, out: Path) -> dict[str, Any]:
             else format_measured(point[name], point["errors"][name], QUANTITIES[name][1])
             for name in _NAMES
         ]
-        rows.append([point["name"], point["folder"], *cells])
+        mark = f"  {UNRELIABLE}" if point.get("describes_the_data") is False else ""
+        rows.append([point["name"], point["folder"], *(cell and cell + mark for cell in cells)])
+        texts += [f"{point['folder']}: {point['verdict']}"] if mark else []
         texts += [f"{point['folder']} failed: {point['error']}"] if point["error"] else []
-    page = write_page(out / "report.html", title, [*texts, message or ""], rows, figures)
-    return {"report": str(page), "fit": fit, "message": message}
+    origin = [
+        (f"{point['folder']}: {name}", text)
+        for point in points
+        if point.get("provenance")
+        for name, text in provenance_rows(point["provenance"])
+    ]
+    page = write_page(
+        out / "report.html", title, (describes, verdict), [*texts, message or ""], rows, figures, origin
+    )
+    return {
+        "describes_the_data": describes,
+        "verdict": verdict,
+        "report": str(page),
+        "fit": fit,
+        "message": message,
+    }
+
+
+def _verdict(points: Summaries) -> tuple[bool | None, str]:
+    failed, unchecked = (
+        ", ".join(point["folder"] for point in points if point.get("describes_the_data") is state)
+        for state in (False, None)
+    )
+    if failed:
+        return False, f"The models do NOT describe the records of {failed}, which the fit leaves out."
+    if unchecked:
+        return None, f"No model has been tested on the records of {unchecked}."
+    return True, "Each point's model describes its records."
 
 
 def across_figure(summaries: Summaries, fit: Mapping[str, float]) -> Figure:

@@ -1,10 +1,17 @@
-"""The random kicks of trajectories. A heterodyne measurement along n gives two, at one rate g:
+"""The random kicks of trajectories. A measurement along n has two kinds:
 
-    √(g dt) (n − (n·r) r) from what it learns, and √(g dt) n × r from the phase.
+    L = n − (n·r) r from what it learns, and P = n × r from the phase.
 
-Their covariance is linear in N = g dt n nᵀ, so N follows from a linear solve, and g and n from its
-largest eigenvalue. Every function takes any leading dimensions.
+With g = η Γd, their covariance in a bin is
+
+    g dt [(1 + Re m) L Lᵀ + (1 − Re m) P Pᵀ + Im m (L Pᵀ + P Lᵀ)],
+
+where m is 0 for heterodyne detection, and e^(2iφ) for one quadrature, which gives a single kick. That is linear
+in N = g dt n nᵀ, so N follows from a linear solve, and g and n from its largest eigenvalue. Every function takes
+any leading dimensions.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,38 +32,96 @@ def scatter(steps: Sums) -> Sums:
     )
 
 
-def kick_covariance(strength: Sums, count: Sums, second: Sums, fourth: Sums) -> Sums:
-    """Summed over steps, from N (…, 3, 3) and the sums of 1, r rᵀ and r r r r."""
-    learnt = count[..., None, None] * strength - second @ strength - strength @ second
-    learnt = learnt + np.einsum("...ijkl,...kl->...ij", fourth, strength)
-    return learnt + np.einsum("aki,blj,...ab,...kl->...ij", _CROSS, _CROSS, strength, second, optimize=True)
+class Powers(NamedTuple):
+    """The sums of 1, r, r r, r r r and r r r r over steps, with r in the middle of its bin."""
+
+    zeroth: Sums
+    first: Sums
+    second: Sums
+    third: Sums
+    fourth: Sums
+
+    @staticmethod
+    def of_steps(central: Sums, quartic: Sums, drift: Sums) -> "Powers":
+        """From `Moments.central` and `Moments.quartic`."""
+        forward = propagator(drift, 0.5)
+        third, fourth = quartic[..., 6:, :][..., _PAIR_OF], quartic[..., _PAIR_OF[:, :, None, None], _PAIR_OF]
+        for _ in range(3):
+            third = np.einsum("...ijk,...ai->...jka", third, forward)
+        for _ in range(4):
+            fourth = np.einsum("...ijkl,...ai->...jkla", fourth, forward)
+        first = (forward @ central[..., 1:4, :1])[..., 0]
+        return Powers(central[..., 0, 0], first, forward @ central[..., 1:4, 1:4] @ forward.mT, third, fourth)
+
+    @staticmethod
+    def of_cells(cells: Sums, drift: Sums) -> "Powers":
+        """From sums (cell, 7, 7), each over so small a cell that its mean serves in the higher powers."""
+        forward = propagator(drift, 0.5)
+        first, second = cells[:, 0, 1:4] @ forward.T, forward @ cells[:, 1:4, 1:4] @ forward.T
+        mean = first / cells[:, :1, 0]
+        third = np.einsum("cij,ck->cijk", second, mean)
+        return Powers(cells[:, 0, 0], first, second, third, np.einsum("cijk,cl->cijkl", third, mean))
 
 
-def seen_in_yz(rate: Sums, axis: Sums, drift: Sums) -> tuple[Sums, Sums]:
-    """The tilt and the g dt of the paper: of the kick near the origin, in the yz plane, at the end of its bin."""
-    _, y, z = np.moveaxis((propagator(drift, 0.5) @ axis[..., None])[..., 0], -1, 0)
-    return np.arctan2(y, z), rate * (y**2 + z**2)
+def _kinds(strength: Sums, sums: Powers) -> tuple[Sums, Sums, Sums]:
+    """Σ L Lᵀ, Σ P Pᵀ and Σ (L Pᵀ + P Lᵀ), with N (…, 3, 3) in place of n nᵀ."""
+    learnt = sums.zeroth[..., None, None] * strength - sums.second @ strength - strength @ sums.second
+    learnt = learnt + np.einsum("...ijkl,...kl->...ij", sums.fourth, strength)
+    phase = np.einsum("aki,blj,...ab,...kl->...ij", _CROSS, _CROSS, strength, sums.second, optimize=True)
+    mixed = np.einsum("blj,...ib,...l->...ij", _CROSS, strength, sums.first, optimize=True)
+    mixed = mixed - np.einsum("blj,...ab,...ail->...ij", _CROSS, strength, sums.third, optimize=True)
+    return learnt, phase, mixed + mixed.mT
 
 
-def fit_diffusion(central: Sums, quartic: Sums, drift: Sums) -> tuple[Sums, Sums, Sums]:
-    """g dt (…), n (…, 3) with n_z ≥ 0, and g dt from each of `PLANES` alone (…, 3).
+def kick_covariance(strength: Sums, sums: Powers, squeezing: complex) -> Sums:
+    """Summed over steps, from N (…, 3, 3) and m."""
+    learnt, phase, mixed = _kinds(strength, sums)
+    return (1 + squeezing.real) * learnt + (1 - squeezing.real) * phase + squeezing.imag * mixed
 
-    A kick falls in the middle of its bin on average, so the drift of the half bin after it is undone.
+
+def kicks_found(steps: Sums, drift: Sums) -> Sums:
+    """Σ e eᵀ. A kick falls in the middle of its bin on average, so the drift of the half bin after it is undone."""
+    back = propagator(drift, -0.5)
+    return back @ scatter(steps) @ back.mT
+
+
+def seen_across_drive(rate: Sums, axis: Sums, drift: Sums, phase: float) -> tuple[Sums, Sums]:
+    """The paper's tilt and g dt: of the kick near the origin at the end of its bin, in the yz plane.
+
+    For a drive whose `phase` lies nearer to ±y or −x, the plane is turned with it, by quarter turns.
     """
-    forward, back = propagator(drift, 0.5), propagator(drift, -0.5)
-    found = back @ scatter(central) @ back.mT
-    second = forward @ central[..., 1:4, 1:4] @ forward.mT
-    fourth = quartic[..., _PAIR_OF[:, :, None, None], _PAIR_OF]
-    for _ in range(4):
-        fourth = np.einsum("...ijkl,...ai->...jkla", fourth, forward)
-    sums = (central[..., 0, 0], second, fourth)
-    responses = np.stack([kick_covariance(unit, *sums)[..., *PAIRS.T] for unit in _BASIS], axis=-1)
+    x, y, z = np.moveaxis((propagator(drift, 0.5) @ axis[..., None])[..., 0], -1, 0)
+    turn = round(phase / (np.pi / 2)) * np.pi / 2
+    across = np.cos(turn) * y - np.sin(turn) * x
+    return np.arctan2(across, z), rate * (across**2 + z**2)
+
+
+def fit_diffusion(central: Sums, quartic: Sums, drift: Sums, squeezing: complex) -> tuple[Sums, Sums, Sums]:
+    """g dt (…), n (…, 3) with n_z ≥ 0, and g dt from each of `PLANES` alone (…, 3)."""
+    found, sums = kicks_found(central, drift), Powers.of_steps(central, quartic, drift)
+    responses = np.stack([kick_covariance(unit, sums, squeezing)[..., *PAIRS.T] for unit in _BASIS], axis=-1)
     strength = (np.linalg.pinv(responses) @ found[..., *PAIRS.T, None])[..., _PAIR_OF, 0]
     sizes, directions = np.linalg.eigh(strength)
     axis = directions[..., -1] * np.where(directions[..., 2:, -1] < 0, -1, 1)
-    unit = kick_covariance(axis[..., :, None] * axis[..., None, :], *sums)
+    unit = kick_covariance(axis[..., :, None] * axis[..., None, :], sums, squeezing)
     by_plane = []
     for plane in PLANES.values():
         seen, expected = (part[..., plane, :][..., plane] for part in (found, unit))
         by_plane.append((seen * expected).sum(axis=(-2, -1)) / ((expected**2).sum(axis=(-2, -1)) + 1e-300))
     return sizes[..., -1], axis, np.stack(by_plane, axis=-1)
+
+
+def fit_squeezing(cells: Sums, central: Sums, quartic: Sums, drift: Sums) -> complex:
+    """m, from how the kicks vary over the cells of the sphere, in turns with the axis."""
+    cells = cells.reshape(-1, 7, 7)
+    cells = cells[cells[:, 0, 0] >= min(50, max(cells[:, 0, 0].max(), 1))]
+    found, sums, squeezing = kicks_found(cells, drift), Powers.of_cells(cells, drift), 0j
+    inward = 1 - np.einsum("cii->c", sums.second) / sums.zeroth
+    weight = (np.maximum(inward, 0) / np.sqrt(sums.zeroth))[:, None, None]
+    for _ in range(4):
+        axis = fit_diffusion(central, quartic, drift, squeezing)[1]
+        design = np.stack([(kind * weight).ravel() for kind in _kinds(np.outer(axis, axis), sums)], axis=1)
+        learnt, phase, mixed = np.linalg.lstsq(design, (found * weight).ravel(), 1e-6)[0]
+        squeezing = complex(learnt - phase, 2 * mixed) / max(learnt + phase, 1e-300)
+        squeezing /= max(abs(squeezing), 1)
+    return squeezing

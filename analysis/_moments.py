@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from blochscope.base._kernels import kernel
 from blochscope.records import PREPARATIONS, Records
 
 BLOCKS = 32
@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     central: Sums
     """The same with the weight."""
     quartic: Sums
-    """(block, settled/settling, window, 6, 6): Σ w (r_i r_j)(r_k r_l) over `PAIRS`."""
+    """(block, settled/settling, window, 9, 9): Σ w p pᵀ, where p holds r_i r_j over `PAIRS`, and then r."""
     cells: Sums
     """(x, y, z, 7, 7): Σ v vᵀ by the cell that holds r, once settled."""
     histograms: Sums
@@ -41,7 +41,7 @@ def empty_moments(bins: int, window_bins: int) -> Moments:
     return Moments(
         np.zeros((BLOCKS, 2, windows, 7, 7)),
         np.zeros((BLOCKS, 2, windows, 7, 7)),
-        np.zeros((BLOCKS, 2, windows, 6, 6)),
+        np.zeros((BLOCKS, 2, windows, 9, 9)),
         np.zeros((CELLS, CELLS, CELLS, 7, 7)),
         np.zeros((bins + 1, 4, HISTOGRAM_BINS)),
         np.zeros((BLOCKS, len(PREPARATIONS), bins, 4)),
@@ -58,12 +58,12 @@ def add_trajectories(
     _add(moments, bloch, iq, records.length, records.preparation, block, window_bins, settling)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@kernel(inline="always")
 def _cell(value: float, cells: int) -> int:
     return min(max(int((value + 1) / 2 * cells), 0), cells - 1)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def _add(
     moments: Moments,
     bloch: NDArray[np.float32],
@@ -75,7 +75,7 @@ def _add(
     settling: int,
 ) -> None:
     steps, central, quartic, cells, histograms, means = moments
-    v, products = np.ones(7), np.ones(6)
+    v, products = np.ones(7), np.ones(9)
     for record in range(len(bloch)):
         b, state = block[record], preparation[record]
         for t in range(length[record] + 1):
@@ -98,8 +98,10 @@ def _add(
                     cells[x, y, z, i, j] += product * (1 - early)
             for i in range(6):
                 products[i] = v[1 + PAIRS[i, 0]] * v[1 + PAIRS[i, 1]]
-            for i in range(6):
-                for j in range(6):
+            for i in range(3):
+                products[6 + i] = v[1 + i]
+            for i in range(9):
+                for j in range(9):
                     quartic[b, early, window, i, j] += weight * products[i] * products[j]
             means[b, state, t, 0] += 1
             means[b, state, t, 1] += (v[3] + v[6]) / 2

@@ -7,11 +7,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from blochscope.analysis._analysis import Analysis
-from blochscope.analysis._diffusion import PLANES, kick_covariance, scatter
+from blochscope.analysis._diffusion import PLANES, Powers, kick_covariance, kicks_found
 from blochscope.analysis._drift import propagator
 from blochscope.analysis._figures import DATA, FIT, new_figure
 from blochscope.analysis._moments import CELLS, HISTOGRAM_BINS, Sums
+from blochscope.analysis._result import Analysis
 from blochscope.base._colours import AXIS_COLOURS
 
 _FEWEST_IN_CELL = 300
@@ -58,15 +58,11 @@ def drift_map(result: Analysis) -> Figure:
 def diffusion_map(result: Analysis) -> Figure:
     """The direction and variance of the largest kick in each cell, beside the fit."""
     figure, panels = new_figure(1, 3, size=(3.6, 3.9))
-    half = propagator(result.drift, 0.5)
-    back = np.linalg.inv(half)
     for panel, plane in zip(panels, PLANES.values(), strict=True):
         sums, middle = _prepare_map(result, panel, plane)
-        count, r = sums[:, 0, 0], middle @ half.T
-        second = half @ sums[:, 1:4, 1:4] @ half.T
-        fitted = kick_covariance(result.strength, count, second, np.einsum("cij,ck,cl->cijkl", second, r, r))
-        scale = max(np.trace(result.strength), 1e-9) * CELLS / 2
-        found = back @ scatter(sums) @ back.T
+        count, found = sums[:, 0, 0], kicks_found(sums, result.drift)
+        fitted = kick_covariance(result.strength, Powers.of_cells(sums, result.drift), result.squeezing)
+        scale = max(np.trace(result.strength) * (1 + abs(result.squeezing)), 1e-9) * CELLS / 2
         for covariance, colour, width, label in (
             (fitted, "0.65", 0.016, "fit"),
             (found, DATA, 0.006, "trajectories"),

@@ -1,6 +1,7 @@
 """An analysis as a folder: one self-contained page, its figures, and its numbers as JSON and netCDF."""
 
 import base64
+import json
 from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
@@ -9,12 +10,13 @@ import numpy as np
 import xarray
 
 from blochscope.analysis import _plots
-from blochscope.analysis._analysis import QUANTITIES, Analysis
-from blochscope.analysis._figures import save_figure
+from blochscope.analysis._figures import DATA, save_figure
 from blochscope.analysis._moments import HISTOGRAM_BINS
-from blochscope.base._files import encode_document, require_unused_folder, write_atomically
+from blochscope.analysis._result import QUANTITIES, UNRELIABLE, Analysis
+from blochscope.base._files import encode_document, folder_built_aside, user_path, write_atomically
+from blochscope.models._provenance import provenance_rows
 
-ANALYSIS_VERSION = 1
+ANALYSIS_VERSION = 2
 FIGURES = {
     "histograms": (
         _plots.histograms,
@@ -31,46 +33,74 @@ FIGURES = {
 _STYLE = (
     "body{font:15px/1.5 sans-serif;max-width:62em;margin:2em auto;padding:0 1em}img{max-width:100%}"
     "td{padding:.1em 2em .1em 0}p{white-space:pre-wrap}figure{margin:2em 0}"
+    "td{vertical-align:top}.verdict{padding:.6em 1em;border-left:6px solid #009E73;background:#eef8f3}"
+    ".failed{border-color:#D55E00;background:#fdeee4;font-weight:bold}.open{border-color:#888;background:#f3f3f3}"
 )
 
 
 def save_report(result: Analysis, out: str | Path) -> Path:
     """Write a new folder, and return the path of `report.html`."""
-    out = Path(out)
-    require_unused_folder(out)
-    wanted = [name for name in FIGURES if name != "windows" or result.windows]
-    figures = {save_figure(FIGURES[name][0](result), out, name): FIGURES[name][1] for name in wanted}
-    _dataset(result).to_netcdf(out / "analysis.nc", engine="h5netcdf")
-    write_atomically(out / "analysis.json", encode_document("analysis", ANALYSIS_VERSION, result.summary()))
-    manifest = result.run.manifest
-    simulated = " from simulated instruments" if manifest.get("rack", {}).get("simulated") else ""
-    about = f"{result.records:,} records{simulated}, followed by the method {result.method}."
-    rows = result.table().items()
-    texts = [manifest.get("experiment", {}).get("notes", ""), about, *result.messages]
-    return write_page(out / "report.html", manifest.get("name") or result.run.path.name, texts, rows, figures)
+    out, manifest = user_path(out), result.run.manifest
+    with folder_built_aside(out) as folder:
+        figures = {}
+        for name, (draw, caption) in FIGURES.items():
+            if name != "windows" or result.windows:
+                figure = draw(result)
+                if result.describes_the_data is False:
+                    figure.supxlabel(
+                        f"{UNRELIABLE}: the model does not describe these records", color=DATA, weight="bold"
+                    )
+                figures[save_figure(figure, folder, name)] = caption
+        # Built in memory, since HDF5 can crash the interpreter when a disk fills under it.
+        write_atomically(folder / "analysis.nc", bytes(_dataset(result).to_netcdf(engine="h5netcdf")))
+        write_atomically(
+            folder / "analysis.json", encode_document("analysis", ANALYSIS_VERSION, result.summary())
+        )
+        simulated = " from simulated instruments" if manifest.get("rack", {}).get("simulated") else ""
+        about = f"{result.records:,} records{simulated}, followed by the method {result.method}."
+        detection = f"The kicks show {result.detection}." if result.detection else ""
+        write_page(
+            folder / "report.html",
+            manifest.get("name") or result.run.path.name,
+            (result.describes_the_data, result.check.verdict),
+            [manifest.get("experiment", {}).get("notes", ""), about, detection, *result.messages],
+            result.table().items(),
+            figures,
+            provenance_rows(result.provenance) if result.provenance else (),
+        )
+    return out / "report.html"
 
 
 def write_page(
-    path: Path, title: str, texts: Iterable[str], rows: Iterable[Iterable[str]], figures: Mapping[Path, str]
+    path: Path,
+    title: str,
+    verdict: tuple[bool | None, str],
+    texts: Iterable[str],
+    rows: Iterable[Iterable[str]],
+    figures: Mapping[Path, str],
+    origin: Iterable[Iterable[str]],
 ) -> Path:
-    """Every text is escaped here, and every image is embedded."""
+    """The page opens with the `verdict`, and ends with its `origin`. Texts are escaped, and images embedded."""
+    kind = {True: "", False: " failed", None: " open"}[verdict[0]]
     parts = [f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>']
     parts += [
-        f"<style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        f'<style>{_STYLE}</style><h1>{escape(title)}</h1><p class="verdict{kind}">{escape(verdict[1])}</p>',
         *(f"<p>{escape(text)}</p>" for text in texts if text),
+        _table(rows),
     ]
-    parts += [
-        "<table>",
-        *("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows),
-    ]
-    parts.append("</table>")
     for image, caption in figures.items():
         source = f"data:image/png;base64,{base64.b64encode(image.read_bytes()).decode()}"
         parts.append(
             f'<figure><img alt="{image.stem}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
         )
-    write_atomically(path, "\n".join([*parts, "</html>"]).encode(errors="replace"))
+    parts += ["<h2>Where this came from</h2>", _table(origin), "</html>"]
+    write_atomically(path, "\n".join(parts).encode(errors="replace"))
     return path
+
+
+def _table(rows: Iterable[Iterable[str]]) -> str:
+    lines = ("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
+    return "\n".join(["<table>", *lines, "</table>"])
 
 
 def _dataset(result: Analysis) -> xarray.Dataset:
@@ -85,9 +115,17 @@ def _dataset(result: Analysis) -> xarray.Dataset:
             },
         },
         {"time": ("time", result.run.spec.time, {"units": "s"}), "axis": list("xyz")},
-        {"method": result.method, "records": result.records, "version": ANALYSIS_VERSION},
+        {
+            "describes_the_data": json.dumps(result.describes_the_data),
+            "verdict": result.check.verdict,
+            "method": result.method,
+            "records": result.records,
+            "version": ANALYSIS_VERSION,
+            "provenance": json.dumps(result.provenance),
+        },
     ).assign_coords(component=2 * centres - 1, length=centres)
+    mark = f" ({UNRELIABLE})" if result.describes_the_data is False else ""
     for name, value in result.values.items():
-        data[name] = ((), value, {"long_name": QUANTITIES[name][0]})
+        data[name] = ((), value, {"long_name": QUANTITIES[name][0] + mark})
         data[f"{name}_error"] = result.errors[name]
     return data

@@ -16,7 +16,9 @@ def trajectory_figure(records: Records, paths: Mapping[str, NDArray[np.float32]]
     figure, (upper, *lower) = new_figure(4, 1, size=(7, 1.5), sharex=True)
     spec, time = records.spec, records.spec.time * 1e6
     size, unit = (1e3, "mV") if spec.unit == "V" else (1, spec.unit)
-    for values, name, colour in zip(records.iq[0, spec.lead :].T, "IQ", QUADRATURE_COLOURS, strict=True):
+    for values, name, colour in zip(
+        records.iq[0, spec.lead :, : spec.quadratures].T, "IQ", QUADRATURE_COLOURS, strict=False
+    ):
         upper.plot(time[1:], values * size, color=colour, lw=0.7, label=name)
     upper.set(ylabel=f"Record ({unit})")
     for axis, panel in enumerate(lower):

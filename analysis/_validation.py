@@ -1,7 +1,7 @@
 """A model against the tomography of a run."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from blochscope.analysis._figures import FIT, new_figure, save_figure
-from blochscope.base import FitError
+from blochscope.analysis._figures import DATA, FIT, new_figure, save_figure
+from blochscope.base import FitError, InputError
 from blochscope.base._colours import AXIS_COLOURS
-from blochscope.base._files import plain
+from blochscope.base._files import plain, user_path
 from blochscope.models import Estimator, load_model
-from blochscope.models._prediction import check_model, trajectories
-from blochscope.models._scoring import cross_entropy, foretold
+from blochscope.models._model_check import ModelCheck, ModelChecker
+from blochscope.models._prediction import check_model, has_trained, trajectories
+from blochscope.models._provenance import provenance
+from blochscope.models._scoring import cross_entropy, predicted_probability
 from blochscope.records import PREPARATIONS, Records, Run, open_run
 
 BINS = 20
@@ -65,6 +67,9 @@ class Validation:
     excess_error: float
     axes: dict[str, Binned]
     warnings: list[str]
+    check: ModelCheck = field(default_factory=ModelCheck)
+    """The tests that `analyze` makes too. A running validation has none."""
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     @property
     def beats_ensemble_mean(self) -> bool:
@@ -73,24 +78,37 @@ class Validation:
 
     @property
     def describes_the_data(self) -> bool:
-        """Whether the outcomes are no more surprising than the model expects them to be."""
-        return self.excess <= max(_ALARMING_SIGMAS * self.excess_error, _ALARMING_EXCESS)
+        """Whether the model passes its check, and the outcomes are no more surprising than it expects."""
+        return not self._failures()
+
+    def _failures(self) -> list[str]:
+        as_expected = self.excess <= max(_ALARMING_SIGMAS * self.excess_error, _ALARMING_EXCESS)
+        return self.check.failures + ["the outcomes surprise it more than it expects"] * (not as_expected)
 
     def summary(self) -> dict[str, Any]:
         """What `blochscope validate` prints."""
         verdict = "better than" if self.beats_ensemble_mean else "no better than"
         if self.gain < -SIGNIFICANT * self.gain_error:
             verdict = "no better, indeed worse, than"
+        verdict += " the ensemble mean"
+        if failures := self._failures():
+            verdict = f"the model does NOT describe the data ({'; '.join(failures)}); it is {verdict}"
         return plain(
             {
-                **{name: value for name, value in vars(self).items() if name != "axes"},
+                "describes_the_data": self.describes_the_data,
+                "verdict": verdict,
+                **{
+                    name: value
+                    for name, value in vars(self).items()
+                    if name not in ("axes", "check", "provenance")
+                },
                 "epsilon": {
                     name: part.rms(part.predicted - part.measured) for name, part in self.axes.items()
                 },
                 "epsilon_proj": {name: part.rms(part.uncertainty) for name, part in self.axes.items()},
                 "beats_ensemble_mean": self.beats_ensemble_mean,
-                "describes_the_data": self.describes_the_data,
-                "verdict": f"{verdict} the ensemble mean",
+                "tests": self.check.summary()["tests"],
+                "provenance": self.provenance,
             }
         )
 
@@ -115,11 +133,13 @@ class Validation:
             lower.plot(part.predicted, error, "o", ms=4, color=colour, label="error")
             lower.set(xlabel=f"Predicted {name}", ylabel="|prediction − tomography|")
         panels[1, 0].legend(frameon=False)
+        if not self.describes_the_data:
+            figure.supxlabel("The model does not describe these records", color=DATA, weight="bold")
         return figure
 
     def save(self, folder: str | Path) -> Path:
         """Write the figure as PNG and PDF."""
-        return save_figure(self.figure(), Path(folder), "validation")
+        return save_figure(self.figure(), user_path(folder), "validation")
 
 
 def validate(
@@ -133,6 +153,10 @@ def validate(
     model, run = load_model(model), open_run(run)
     warnings = check_model(model, run, force=force)
     seen, tally = _survey(model, run)
+    if not tally.any():
+        raise InputError(
+            f"{run.path} has no tomography, which validation needs. `analyze` tests a model against the record alone."
+        )
     scored_on = "records that the model has never seen"
     if seen:
         scored_on = (
@@ -140,17 +164,27 @@ def validate(
         )
 
     def select(records: Records) -> Records:
-        return records[(records.outcome != 2) & (records.held_out() | include_training | (not seen))]
+        unseen = include_training or not seen or records.held_out(version=model.card.fingerprint_version)
+        return records[_scorable(records) & unseen]
 
-    parts = [forecasts(model, records, bloch) for records, bloch in trajectories(model, run, select)]
+    checker = ModelChecker(model, run.spec, run.kept // (10 if seen and not include_training else 1))
+    parts = [
+        forecasts(model, records, bloch) for records, bloch in trajectories(model, run, select, checker.add)
+    ]
     if (count := sum(len(part[0]) for part in parts)) < _FEWEST:
         raise FitError(f"Validation needs at least {_FEWEST} records to score, but {run.path} gives {count}.")
-    return score(model.card.method, parts, scored_on, warnings, tally)
+    scores = score(model.card.method, parts, scored_on, warnings, tally)
+    return replace(scores, check=checker.result(), provenance=provenance([run], model))
+
+
+def _scorable(records: Records) -> NDArray[np.bool_]:
+    return records.labelled & (records.outcome != 2)
 
 
 def forecasts(model: Estimator, records: Records, bloch: NDArray[np.float32]) -> Forecasts:
-    """All that scoring needs of a batch."""
-    return foretold(model, records, bloch).astype(np.float32), records.outcome, _setting(records)
+    """All that scoring needs of a batch; nothing of its records without tomography."""
+    zero, rows = predicted_probability(model, records, bloch).astype(np.float32), _scorable(records)
+    return zero[rows], records.outcome[rows], _setting(records)[rows]
 
 
 def score(
@@ -187,13 +221,11 @@ def _setting(records: Records) -> NDArray[np.int32]:
 
 def _survey(model: Estimator, run: Run) -> tuple[bool, NDArray[np.float64]]:
     """Whether the run trained the model, and the count of each outcome (setting, outcome) in the whole run."""
-    seen = run.manifest.get("id") in model.card.report.get("run_ids", ())
-    known = np.array(model.card.fingerprints, np.uint64)
-    tally = np.zeros(((run.spec.bins + 1) * len(PREPARATIONS) * 3, 3))
+    seen, tally = False, np.zeros(((run.spec.bins + 1) * len(PREPARATIONS) * 3, 2))
     for records in run.batches():
-        seen = seen or bool(np.isin(records.fingerprints(), known).any())
-        np.add.at(tally, (_setting(records), records.outcome), 1)
-    return seen, tally[:, :2]
+        seen, rows = seen or has_trained(records, run, model), _scorable(records)
+        np.add.at(tally, (_setting(records)[rows], records.outcome[rows]), 1)
+    return seen, tally
 
 
 def _ensemble_loss(

@@ -2,25 +2,43 @@
 
 import threading
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter, Context, Option
 
 from blochscope.app._options import Force, Json, Model, Run
 from blochscope.app._terminal import show, stopping_gently, training_bar
 
 
+def _show_result(result: dict[str, Any], as_json: bool) -> None:
+    """A person is shown the provenance in a few lines, and the check by its verdict."""
+    if not as_json and result.get("provenance"):
+        from blochscope.models._provenance import provenance_rows
+
+        rows = [
+            f"{name}: {text}" for name, text in provenance_rows(result["provenance"]) if name != "Settings"
+        ]
+        result = result | {"provenance": rows, "tests": None, "misfit_sigmas": None, "misfit_sizes": None}
+    show(result, as_json)
+
+
 def import_(
-    file: Annotated[Path, Argument(metavar="FILE.h5")],
+    context: Context,
+    file: Annotated[Path, Argument(metavar="FILE")],
     out: Annotated[Path, Option(help="The new run's folder.")],
-    preparation: Annotated[str, Option(help="The prepared state, for a file that has no prep_ level.")] = "g",
-    lead: Annotated[int | None, Option(help="Bins before the drive, for a file that has no t_0.")] = None,
+    preparation: Annotated[str, Option(help="The prepared state, for a file that does not name it.")] = "g",
+    lead: Annotated[int | None, Option(help="Bins before the drive, for a file that does not say.")] = None,
+    unfiltered: Annotated[
+        bool, Option("--unfiltered", help="Take I_binned and Q_binned of the paper authors' layout.")
+    ] = False,
     json: Json = False,
 ) -> None:
-    """Read the paper authors' HDF5 layout, or a file that `export` wrote."""
+    """Read named arrays (.npz, .mat, HDF5, netCDF), the paper authors' layout, or a file that `export` wrote."""
     from blochscope.records import import_run
 
-    show(import_run(file, out, preparation=preparation, lead=lead).summary(), json)
+    source = context.get_parameter_source("preparation")
+    given = preparation if source and source.name != "DEFAULT" else None
+    show(import_run(file, out, preparation=given, lead=lead, unfiltered=unfiltered).summary(), json)
 
 
 def export(
@@ -44,10 +62,11 @@ def info(
     json: Json = False,
 ) -> None:
     """Describe a run, a model or a calibration."""
+    path = path.expanduser()
     if (path / "model.json").exists() or path.name in ("model.json", "network.onnx"):
         from blochscope.models import load_model
 
-        return show(load_model(path).summary(), json)
+        return _show_result(load_model(path).summary(), json)
     if path.match("calibration-*.json") or any(path.glob("calibration-*.json")):
         from blochscope.calibration import load_calibration
 
@@ -84,7 +103,7 @@ def train(
             runs, out, method=method, recipe=recipe, units=units, effort=effort, seed=seed, threads=threads,
             on_progress=on_progress, stop=stop,
         )  # fmt: skip
-    show({"path": out, **model.summary()}, json)
+    _show_result({"path": out, **model.summary()}, json)
 
 
 def predict(
@@ -114,7 +133,7 @@ def validate(
     from blochscope import analysis
 
     result = analysis.validate(model, run, include_training=include_training, force=force)
-    show({**result.summary(), **({"figure": result.save(out)} if out else {})}, json)
+    _show_result({**result.summary(), **({"figure": result.save(out)} if out else {})}, json)
 
 
 def analyze(
@@ -136,10 +155,9 @@ def analyze(
         seconds = None if window is None else parse_quantity(window, "s")
     except ValueError as error:
         raise BadParameter(str(error), param_hint="--window") from None
-    require_unused_folder(out)
+    require_unused_folder(out.expanduser())
     result = analysis.analyze(model, run, window=seconds, force=force)
     report = analysis.save_report(result, out)
-    show(
-        {**(result.summary() if json else {**result.table(), "messages": result.messages}), "report": report},
-        json,
-    )
+    verdict = {"describes_the_data": result.describes_the_data, "verdict": result.check.verdict}
+    for_a_person = {**verdict, **result.table(), "detection": result.detection, "messages": result.messages}
+    show({**(result.summary() if json else for_a_person), "report": report}, json)

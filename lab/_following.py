@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ from blochscope.acquisition import Arrival
 from blochscope.analysis import Validation
 from blochscope.analysis._validation import Forecasts, forecasts, score
 from blochscope.models import Estimator
+from blochscope.models._estimator import estimate
 from blochscope.records import Records
 
 BACKLOG_SHOTS = 4000
@@ -118,7 +120,8 @@ class Follower:
         if model and len(records):
             bloch = self._predict(model, records)
             self.followed += len(records)
-            self._forecasts.append(forecasts(model, records, bloch))
+            if records.labelled.any():
+                self._forecasts.append(forecasts(model, records, bloch))
         for listener in self.listeners:
             listener(Trajectories(records, bloch, model, arrivals[-1]))
         if model and time.monotonic() > self._validated + _VALIDATION_SECONDS:
@@ -129,11 +132,11 @@ class Follower:
     def _predict(self, model: Estimator, records: Records) -> NDArray[np.float32]:
         """On further cores only once a backlog has built up, so that a quiet run leaves them free."""
         if (parts := min(len(records) // _SHOTS_FOR_A_CORE, os.cpu_count() or 1)) < 2:
-            return model.predict(records)
+            return estimate(model, records)
         edges = np.linspace(0, len(records), parts + 1, dtype=int).tolist()
         with ThreadPoolExecutor(parts) as pool:
             return np.concatenate(
-                list(pool.map(model.predict, (records[slice(*pair)] for pair in pairwise(edges))))
+                list(pool.map(partial(estimate, model), (records[slice(*pair)] for pair in pairwise(edges))))
             )
 
     def _validate(self, model: Estimator) -> None:

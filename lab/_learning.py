@@ -15,6 +15,7 @@ from blochscope.analysis._validation import forecasts, score
 from blochscope.base import BlochscopeError, CancelledError
 from blochscope.lab._following import Follower
 from blochscope.models import Estimator, Training, TrainingProgress
+from blochscope.models._estimator import estimate
 from blochscope.models._scoring import cross_entropy
 from blochscope.models._training import run_job
 from blochscope.models._training_job import Job
@@ -115,7 +116,7 @@ class Learner:
             if self._stop.is_set():
                 raise CancelledError
             unseen = records[records.held_out() | (records.extras["shot"] >= self._used)]
-            parts.append([forecasts(model, unseen, model.predict(unseen)) for model in models])
+            parts.append([forecasts(model, unseen, estimate(model, unseen)) for model in models])
         if live is None:
             return score("", [new for (new,) in parts], "", []).gain > 0
         gains = np.concatenate([cross_entropy(*old[:2]) - cross_entropy(*new[:2]) for new, old in parts])

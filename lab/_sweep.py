@@ -5,7 +5,6 @@ What has been done is read from the folders alone, so a sweep goes on wherever i
 
 import logging
 import os
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -21,6 +20,7 @@ from blochscope.base._files import (
     plain,
     read_document,
     require_unused_folder,
+    user_path,
     write_atomically,
 )
 from blochscope.drivers import Rack
@@ -29,7 +29,7 @@ from blochscope.lab._racks import StationLike, open_rack
 from blochscope.lab._sweep_file import Sweep, load_sweep
 from blochscope.models import train
 
-SWEEP_VERSION = 1
+SWEEP_VERSION = 2
 _log = logging.getLogger("blochscope")
 
 
@@ -48,7 +48,7 @@ def sweep(
     """
     plan, out = (
         description if isinstance(description, Sweep) else load_sweep(description),
-        Path(out).resolve(),
+        user_path(out).resolve(),
     )
     experiments = plan.experiments()
     folders = [out / f"point-{number:02d}" for number in range(1, len(experiments) + 1)]
@@ -91,12 +91,12 @@ def sweep(
             points.append(point)
         failed = sum(point["error"] is not None for point in points)
         result = {
+            **save_across(plan.name, points, out),
             "name": plan.name,
             "failed": failed,
-            **save_across(plan.name, points, out),
             "points": points,
         }
-        write_atomically(out / "sweep.json", encode_document("sweep", SWEEP_VERSION, {**settings, **result}))
+        write_atomically(out / "sweep.json", encode_document("sweep", SWEEP_VERSION, {**result, **settings}))
     return plain(result)
 
 
@@ -141,8 +141,5 @@ def _evaluate(folder: Path, training: dict[str, Any], window: float | None) -> d
     if not (folder / "model" / "model.json").exists():
         train(folder / "run", folder / "model", **training)
     if not (folder / "report").exists():
-        aside = folder / "report.partial"
-        shutil.rmtree(aside, ignore_errors=True)
-        save_report(analyze(folder / "model", folder / "run", window=window), aside)
-        aside.replace(folder / "report")
+        save_report(analyze(folder / "model", folder / "run", window=window), folder / "report")
     return read_document(folder / "report" / "analysis.json", "analysis", ANALYSIS_VERSION)

@@ -1,7 +1,7 @@
 """The paper's three Bayesian filters. They follow the qubit alone, with numbers taken from a twin."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +10,10 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from blochscope.base._states import PREPARATIONS, PREPARED_BLOCH
-from blochscope.models._estimator import Estimator, Floats, ModelCard, recent_bins
+from blochscope.models._estimator import Estimator, Floats, ModelCard
 from blochscope.models._lindblad import MasterEquation, Matrix, levels_needed
-from blochscope.models._resonator import FilterState, signal_of
-from blochscope.models._twin import HISTORY, Twin
+from blochscope.models._resonator import FilterState
+from blochscope.models._twin import Twin
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class _Step:
 
 class BayesianFilter(Estimator):
     """Each sample w multiplies ψ_g / ψ_e by exp(2 d w*), where ±d are the signals of g and e.
+
+    w is that of `Twin.mixing`, so a phase-sensitive amplifier gives one kick where heterodyne detection gives two.
 
     `bayes` takes d and the dephasing from the undriven steady state. `bayes-numerics` scales d by the
     distance of the fields that the master equation gives under the drive. `bayes-analytics` tilts the
@@ -46,7 +48,8 @@ class BayesianFilter(Estimator):
         )
         pointer = (ground - excited) / 2
         # Across the pointer, the record's own mean is the better centre.
-        self._centre = pointer * ((ground + excited) / 2 / pointer).real if pointer else 0j
+        centre = pointer * ((ground + excited) / 2 / pointer).real if pointer else 0j
+        self._centre = centre + self.twin.squeezing * centre.conjugate()
         levels, self._which = np.unique(np.round(self.twin.profile, 2), return_inverse=True)
         self._axes = [self._measured_axis(level) for level in levels]
         self._levels, self._dt = levels, dt
@@ -75,9 +78,10 @@ class BayesianFilter(Estimator):
         twin = self.twin
         generator = -2 * np.pi * dephasing * frame.T @ np.diag([1.0, 1, 0, 0]) @ frame
         generator[:3, :3] += 2 * np.pi * np.cross(np.multiply(turning, [level, level, 1]), np.eye(3))
-        transverse = twin.pure_dephasing_rate + twin.relaxation_rate / 2
-        generator -= np.diag([transverse, transverse, twin.relaxation_rate, 0])
-        generator[2, 3] += twin.relaxation_rate
+        jumps = twin.relaxation_rate + twin.excitation_rate
+        transverse = twin.pure_dephasing_rate + jumps / 2
+        generator -= np.diag([transverse, transverse, jumps, 0])
+        generator[2, 3] += twin.relaxation_rate - twin.excitation_rate
         return generator
 
     def _fit_to_the_mean(self) -> list[float]:
@@ -110,13 +114,13 @@ class BayesianFilter(Estimator):
     def start(
         self, preparation: NDArray[np.integer], lead: Floats | None = None
     ) -> tuple[Floats, FilterState]:
-        bloch = PREPARED_BLOCH[preparation]
+        bloch = PREPARED_BLOCH[preparation] * np.float32(1 - 2 * self.twin.preparation_error)
         vector = np.concatenate([bloch.T, np.ones((1, len(bloch)), np.float32)])
-        return bloch, FilterState(vector, recent_bins(len(bloch), lead), 0)
+        return bloch, FilterState.at_start(vector, lead)
 
     def advance(self, iq: Floats, state: FilterState) -> tuple[Floats, FilterState]:
-        joined = np.concatenate([state.recent, iq], axis=1, dtype=np.float32)
-        signal = signal_of(self.twin, np.ascontiguousarray(joined.transpose(1, 2, 0)))
+        quadratures, after = state.read(self.twin, iq)
+        signal = self.twin.mixing().astype(np.float32) @ quadratures
         vector, path = state.vector, np.empty((len(signal), 3, len(iq)), np.float32)
         for t, (re, im) in enumerate(signal):
             step = self._steps[self._which[min(state.bins + t, len(self._which) - 1)]]
@@ -127,7 +131,7 @@ class BayesianFilter(Estimator):
             coherence = (x + 1j * y) * np.exp(-1j * kick.imag) / norm
             vector = step.after @ np.stack([coherence.real, coherence.imag, (sinh + z * cosh) / norm, one])
             path[t] = vector[:3]
-        return path.transpose(2, 0, 1), FilterState(vector, joined[:, -HISTORY:], state.bins + len(signal))
+        return path.transpose(2, 0, 1), replace(after, vector=vector)
 
 
 def _distinguishability(twin: Twin, level: float, dt: float) -> float:

@@ -23,10 +23,11 @@ from blochscope.models._bilinear_kernel import Floats, backward, forward, outer_
 from blochscope.models._filter_kernel import normalise
 from blochscope.models._scoring import cross_entropy, outcome_probability
 from blochscope.models._training_set import Batch, TrainingSet
-from blochscope.models._twin import HISTORY
+from blochscope.models._whitening import tap_table
 
 SIZE, KNOTS, BLOCK = 8, 41, 64
 _MATRIX_PRIOR, _MODULATION_PRIOR = 0.04, 0.3
+_TAPS = 4
 _FILTERED = 0.05
 """Weaker correlations between samples are the signal's own, and are left to the filter."""
 
@@ -43,16 +44,15 @@ class Chain:
     @staticmethod
     def of(data: TrainingSet) -> "Chain":
         """Estimated from the longest records."""
-        iq = data.read(data.fitted[np.argsort(data.index["length"][data.fitted])[-4000:]]).iq[:, HISTORY:]
+        iq = data.read(data.fitted[np.argsort(data.index["length"][data.fitted])[-4000:]]).iq[:, data.lead :]
         offset, width = np.array(data.validity.mean, np.float32), iq.shape[1]
         lags = [
             np.nanmean((iq[:, lag:] - offset) * (iq[:, : width - lag] - offset))
-            for lag in range(min(HISTORY + 1, width))
+            for lag in range(min(_TAPS + 1, width))
         ]
         taps = solve_toeplitz(lags[:-1], lags[1:]) if width > 1 and abs(lags[1]) > _FILTERED * lags[0] else []
-        whitening = np.array(taps, np.float32)
-        padded = np.pad(iq.transpose(1, 2, 0), ((HISTORY, 0), (0, 0), (0, 0)), constant_values=np.nan)
-        white = normalise(np.ascontiguousarray(padded), offset, whitening, np.eye(2, dtype=np.float32))
+        whitening, rows = tap_table(tuple(map(float, taps))), np.ascontiguousarray(iq.transpose(1, 2, 0))
+        white = normalise(rows, 0, width, offset, whitening, np.eye(2, dtype=np.float32))
         covariance = np.cov(white.transpose(2, 0, 1)[np.isfinite(iq[..., 0])].T)
         sizes, directions = np.linalg.eigh(covariance)
         # A record of one quadrature has no noise at all in the other.
@@ -61,9 +61,8 @@ class Chain:
 
     def signal(self, batch: Batch) -> Floats:
         """(bin, quadrature, record). The bins before the drive are left out, as the network leaves them out."""
-        iq = np.ascontiguousarray(batch.iq.transpose(1, 2, 0))
-        iq[:HISTORY] = np.nan
-        return normalise(iq, self.offset, self.whitening, self.unmixing)
+        rows = np.ascontiguousarray(batch.iq[:, batch.lead :].transpose(1, 2, 0))
+        return normalise(rows, 0, len(rows), self.offset, self.whitening, self.unmixing)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,16 @@
 """The inner loops of the bilinear filter, and of each record's gradient. Records run along the last axis."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from blochscope.base._kernels import kernel
 
 Floats = NDArray[np.float32]
 _BOUND = np.float32(3)
 """On every coordinate, so that a poor filter cannot run away."""
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def forward(
     first: Floats, signal: Floats, steps: Floats, kicks: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
@@ -40,7 +41,7 @@ def forward(
     return states, pushed, kicked, surprise
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def backward(
     states: Floats, pushed: Floats, kicked: Floats, surprise: Floats, steps_t: Floats, kicks_t: Floats,
     inside: Floats, length: NDArray[np.int32], at_end: Floats,
@@ -84,7 +85,7 @@ def backward(
     return by_state, by_push
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def outer_sums(left: Floats, right: Floats, weights: Floats) -> Floats:
     """[i, j, record] is Σ_t weights[t] left[t, i, record] right[t, j, record]."""
     total = np.zeros((left.shape[1], right.shape[1], left.shape[2]), np.float32)

@@ -3,20 +3,41 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import BaseModel, Field, ValidationError, field_validator
 
 from blochscope.base import InputError
 from blochscope.base._settings import Settings
-from blochscope.models._twin import HISTORY, Twin
+from blochscope.models._record_predictor import RecordPredictor
+from blochscope.models._twin import Twin
 from blochscope.models._validity import Validity, spec_differences
-from blochscope.records import Records, RecordSpec
+from blochscope.records import UNLABELLED, Records, RecordSpec
 
 Floats = NDArray[np.float32]
+_EXPERIMENT = ("drive_phase", "drive_detuning", "photons", "tone_frequency")
 _log = logging.getLogger("blochscope")
+
+
+class _Fitted(BaseModel):
+    value: float
+    uncertainty: float
+
+
+class _Report(BaseModel):
+    """The entries of a model's report that the program itself reads."""
+
+    fits: bool = True
+    records: int = 0
+    warnings: list[str] = []
+    runs: list[str] = []
+    run_ids: list[str | None] = []
+    parameters: dict[str, _Fitted] = {}
+    provenance: dict[str, Any] = {}
 
 
 class ModelCard(Settings):
@@ -31,12 +52,28 @@ class ModelCard(Settings):
     """What training found: losses, fitted parameters with uncertainties, warnings."""
     fingerprints: tuple[int, ...] = ()
     """Of a sample of the training records, so that they are recognised."""
+    fingerprint_version: Literal[1, 2] = 2
+    """Of `Records.fingerprints`, by which the held-out tenth was chosen."""
+    record_predictor: RecordPredictor | None = None
+    """Lets a model without a twin be tested against the record itself."""
+
+    @field_validator("report")
+    @classmethod
+    def _check_report(cls, report: dict[str, Any]) -> dict[str, Any]:
+        try:
+            _Report.model_validate(report, strict=True)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise ValueError(f"{'.'.join(map(str, problem['loc']))}: {problem['msg'].lower()}") from None
+        return report
 
 
 class Estimator(ABC):
     """The state of the qubit, given its preparation and the record so far."""
 
     _batch = 256
+    path: Path | None = None
+    """The folder that it was loaded from."""
 
     def __init__(self, card: ModelCard) -> None:
         self.card = card
@@ -77,16 +114,29 @@ class Estimator(ABC):
     def summary(self) -> dict[str, Any]:
         """What `blochscope info` prints."""
         validity, spec = self.card.validity, self.card.validity.spec
-        report = {
-            name: value for name, value in self.card.report.items() if name not in ("ended_at", "run_ids")
+        hidden = ("ended_at", "run_ids")
+        report = {name: value for name, value in self.card.report.items() if name not in hidden}
+        leading: dict[str, Any] = {
+            name: report[name] for name in ("fits", "detection", "low_pass", "warnings") if name in report
         }
         valid_for = {
-            **spec.model_dump(include={"dt", "filter", "cutoff", "unit"}),
+            **spec.model_dump(include={"dt", "filter", "cutoff", "unit", "quadratures", *_EXPERIMENT}),
             "duration": spec.bins * spec.dt,
             "mean_rabi_hz": float(np.mean(spec.rabi)) if spec.rabi else None,
             **validity.model_dump(include={"mean", "rms", "preparations"}),
         }
-        return {"kind": "model", "method": self.card.method, "valid_for": valid_for, **report}
+        return {"kind": "model", "method": self.card.method, **leading, "valid_for": valid_for, **report}
+
+
+def without_tomography(records: Records) -> Records:
+    """What an estimator is given, so that it cannot read the outcome that it will be scored on."""
+    absent = np.full(len(records), UNLABELLED, np.int8)
+    return replace(records, axis=absent, outcome=absent, extras={})
+
+
+def estimate(model: Estimator, records: Records) -> Floats:
+    """`Estimator.predict`, as blochscope itself always calls it."""
+    return model.predict(without_tomography(records))
 
 
 def _of_like_length(records: Records, most: int) -> Iterator[NDArray[np.intp]]:
@@ -110,11 +160,3 @@ def _refuse(fatal: list[str]) -> None:
         raise InputError(
             f"The model does not apply: {'; '.join(fatal)}. Train a model on records like these."
         )
-
-
-def recent_bins(count: int, iq: Floats | None) -> Floats:
-    """The last `HISTORY` bins of `iq` (record, bin, I/Q), with NaN for those that do not exist."""
-    recent = np.full((count, HISTORY, 2), np.nan, np.float32)
-    if iq is not None and iq.shape[1]:
-        recent[:, -min(iq.shape[1], HISTORY) :] = iq[:, -HISTORY:]
-    return recent

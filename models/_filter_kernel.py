@@ -1,10 +1,9 @@
 """The inner loops of the exact filter. Records run along the last axis, so that the loops vectorise."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
-from blochscope.models._twin import HISTORY
+from blochscope.base._kernels import kernel
 
 Floats = NDArray[np.float32]
 BLOCK = 128
@@ -15,24 +14,29 @@ RATIO, BLOCH, LABEL, INNOVATION = 0, slice(1, 4), slice(4, 7), slice(7, 9)
 _FAST = {"contract", "reassoc", "arcp", "nsz"}  # Without "nnan": NaN marks the end of a record.
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
-def normalise(iq: Floats, offset: Floats, whitening: Floats, unchain: Floats) -> Floats:
-    """(HISTORY + bin, I/Q, record) to signals (bin, re/im, record) in units of their white, complex noise."""
-    bins, width = iq.shape[0] - HISTORY, iq.shape[2]
-    signal = np.zeros((bins, 2, width), np.float32)
-    for t in range(bins):
-        for lag in range(len(whitening) + 1):
-            weight = -whitening[lag - 1] if lag else np.float32(1)
-            for source in range(2):
-                row, centre = iq[HISTORY + t - lag, source], offset[source]
-                for target in range(2):
-                    factor, total = weight * unchain[target, source], signal[t, target]
-                    for b in range(width):
-                        total[b] += factor * (row[b] - centre) if row[b] == row[b] else np.float32(0)
+@kernel(fastmath=_FAST, error_model="numpy")
+def normalise(iq: Floats, first: int, bins: int, offset: Floats, taps: Floats, unchain: Floats) -> Floats:
+    """u[t] = unchain · Σ_j taps[n, j] (iq[k − j] − offset), for k = first + t and n = min(k, order).
+
+    `iq` is (row, I/Q, record), and the result (bin, quadrature, record). What lies outside `iq` counts as 0.
+    """
+    width = iq.shape[2]
+    signal, white = np.zeros((bins, 2, width), np.float32), np.empty((2, width), np.float32)
+    for t in range(max(-first, 0), bins):
+        order = min(first + t, len(taps) - 1)
+        white[:] = 0
+        for lag in range(order + 1):
+            for channel in range(2):
+                row, centre, weight = iq[first + t - lag, channel], offset[channel], taps[order, lag]
+                for b in range(width):
+                    white[channel, b] += weight * (row[b] - centre) if row[b] == row[b] else np.float32(0)
+        for part in range(2):
+            for b in range(width):
+                signal[t, part, b] = unchain[part, 0] * white[0, b] + unchain[part, 1] * white[1, b]
     return signal
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _measure(state: Floats, sample: Floats, ladder: Floats, power: Floats, u: Floats, v: Floats) -> None:
     """ρ → M ρ M†. With M = P + iQ and R = Re ρ + Im ρ, that is R → (P R + Q Rᵀ) Pᵀ + (Q R − P Rᵀ) Qᵀ."""
     levels, width = len(ladder), state.shape[1]
@@ -64,9 +68,9 @@ def _measure(state: Floats, sample: Floats, ladder: Floats, power: Floats, u: Fl
                     u[row, b] += weight * (power[k, 0, b] * u[j + k, b] + power[k, 1, b] * v[j + k, b])
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+@kernel(fastmath=_FAST, error_model="numpy")
 def advance(
-    state: Floats, signal: Floats, steps: Floats, ladder: Floats, first_bin: int, draw: bool
+    state: Floats, signal: Floats, steps: Floats, ladder: Floats, mixing: Floats, first_bin: int, draw: bool
 ) -> Floats:
     """Filter `signal`, updating `state` (state + 10, record) in place. Returns (bin, 9, record).
 
@@ -78,7 +82,7 @@ def advance(
     out = np.empty((len(signal), 9, width), np.float32)
     power = np.empty((levels, 2, width), np.float32)
     u, v = np.empty((size + top, width), np.float32), np.empty((size, width), np.float32)
-    scale = np.empty(width, np.float32)
+    scale, sample = np.empty(width, np.float32), np.empty((2, width), np.float32)
     for t in range(len(signal)):
         for part in range(2):
             for b in range(width):
@@ -86,7 +90,10 @@ def advance(
                 if draw:
                     signal[t, part, b] += mean
                 out[t, 7 + part, b] = signal[t, part, b] - mean
-        _measure(state, signal[t], ladder, power, u, v)
+        for part in range(2):
+            for b in range(width):
+                sample[part, b] = mixing[part, 0] * signal[t, 0, b] + mixing[part, 1] * signal[t, 1, b]
+        _measure(state, sample, ladder, power, u, v)
         for b in range(width):
             scale[b] = state[top + 7, b]
         np.dot(steps[min(first_bin + t, len(steps) - 1)], u[size:], state)
@@ -102,7 +109,7 @@ def advance(
     return out
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+@kernel(fastmath=_FAST, error_model="numpy")
 def record_log_likelihood(signal: Floats, out: Floats, length: NDArray[np.int32]) -> NDArray[np.float64]:
     """ln p of each record's signal up to its length, less the constant of the Gaussian."""
     width = signal.shape[2]

@@ -2,22 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_toeplitz
 from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
 from blochscope.base._states import PREPARED_BLOCH
 from blochscope.models._lindblad import MasterEquation, levels_needed
+from blochscope.models._parameters import Parameters, Values, released
 from blochscope.models._training_set import TrainingSet
-from blochscope.models._twin import HISTORY
-from blochscope.models._unknowns import WHITENING, Unknowns, Values
+from blochscope.models._twin import Twin, rotation
+from blochscope.models._whitening import signal_of
+from blochscope.records import UNLABELLED
 
-_MOVED = ("log_kappa", "log_pull", "log_dephasing", "rabi", "detuning")
-_CLEARLY_FILTERED = 0.25
-"""A correlation of neighbouring bins that the qubit's own signal hardly reaches."""
+_MOVED = ("log_kappa", "log_pull", "log_dephasing", "rabi", "detuning", "rabi_y")
+_CLEAR_PHASE = 0.6
+"""A drive that is turned by less may be χ's doing, and is left to the full likelihood."""
 
 
 @dataclass(frozen=True)
@@ -29,168 +30,182 @@ class Means:
     """(time, axis, preparation)."""
     labels: NDArray[np.float64]
     """How many outcomes each mean of `tomography` has."""
-    record: NDArray[np.complexfloating]
-    """(bin, preparation), of I + iQ."""
+    record: NDArray[Any]
+    """(bin, preparation), of the two whitened quadratures as one complex number, in units of the noise's RMS."""
     samples: NDArray[np.float64]
-    autocovariance: NDArray[np.float64]
-    """Of one quadrature, at lags 0 to HISTORY."""
+
+    def weighted(self) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
+        """The mean record in units of its own error, and the weights that make it so."""
+        return self.record * np.sqrt(self.samples), np.sqrt(self.samples)
 
 
-def ensemble_means(data: TrainingSet, rows: NDArray[np.integer]) -> Means:
-    """Average the records at `rows`."""
+def ensemble_means(data: TrainingSet, rows: NDArray[np.integer], receiver: Twin) -> Means:
+    """Average the records at `rows`, as the chain of `receiver` shows them."""
     index, bins = data.index[rows], data.spec.bins
     preparations, which = np.unique(index["preparation"], return_inverse=True)
     labels, signed = np.zeros((2, bins + 1, 3, len(preparations)))
-    np.add.at(labels, (index["length"], index["axis"], which), 1)
-    np.add.at(signed, (index["length"], index["axis"], which), 1 - 2 * index["outcome"])
+    np.add.at(labels, (index["length"], index["axis"], which), index["axis"] != UNLABELLED)
+    np.add.at(
+        signed, (index["length"], index["axis"], which), (index["outcome"] == 0) * 1 - (index["outcome"] == 1)
+    )
     total, samples = np.zeros((bins, len(preparations)), complex), np.zeros((bins, len(preparations)))
-    products, pairs = np.zeros((2, HISTORY + 1))
     for batch in map(data.read, data.by_length(rows[:100_000], 2048)):
-        width = batch.iq.shape[1] - HISTORY
-        centred = np.nan_to_num(batch.iq[:, HISTORY:] - np.array(data.validity.mean, np.float32))
+        signal = signal_of(receiver, batch.rows, batch.lead)
+        time = np.arange(len(signal))[:, None]
+        inside = (time >= receiver.blind_bins) & (time < batch.length)
         member = (batch.preparation[:, None] == preparations).astype(np.float32)
-        total[:width] += centred.view(np.complex64)[..., 0].T @ member
-        samples[:width] += (np.arange(width)[:, None] < batch.length) @ member
-        for lag in range(min(HISTORY + 1, width)):
-            products[lag] += np.vdot(centred[:, lag:], centred[:, : width - lag])
-            pairs[lag] += 2 * np.maximum(batch.length - lag, 0).sum()
-    record = total / np.maximum(samples, 1) + complex(*data.validity.mean)
+        total[: len(signal)] += np.einsum(
+            "tqp,q->tp", signal * inside[:, None] @ member, [2**0.5, 2**0.5 * 1j]
+        )
+        samples[: len(signal)] += inside @ member
     return Means(
-        preparations, signed / np.maximum(labels, 1), labels, record, samples, products / np.maximum(pairs, 1)
+        preparations, signed / np.maximum(labels, 1), labels, total / np.maximum(samples, 1), samples
     )
 
 
-def first_guesses(means: Means, unknowns: Unknowns) -> list[Values]:
-    """Fits to the means from several starts, best first. They cannot tell whether the record is mirrored."""
-    base = _chain_guess(means, unknowns)
+def first_guesses(means: Means, parameters: Parameters, noise: Values) -> list[Values]:
+    """Fits to the means from several starts, best first. They cannot tell whether the record is mirrored.
+
+    `noise` gives the receiver with which the means were taken.
+    """
     starts = [
-        {**base, "rabi": rabi, "log_dephasing": math.log(dephasing), "log_kappa": math.log(kappa)}
-        for rabi, dephasing in _rabi_candidates(means, unknowns, base)
-        for kappa in np.array([0.15, 0.7]) / (2 * np.pi * unknowns.spec.dt)
+        noise | {"rabi": drive.real, "rabi_y": drive.imag, "log_dephasing": math.log(dephasing)}
+        for drive, dephasing in _rabi_candidates(means, parameters)
     ]
-    fits = sorted((_fit_means(means, unknowns, start) for start in starts), key=lambda fit: fit[0])
+    starts = [
+        (released(start, "rabi_y") if start["rabi_y"] else start) | {"log_kappa": math.log(kappa)}
+        for start in starts
+        for kappa in np.array([0.15, 0.7]) / (2 * np.pi * parameters.spec.dt)
+    ]
+    fits = sorted((_fit_means(means, parameters, start) for start in starts), key=lambda fit: fit[0])
     distinct: list[Values] = []
     for cost, values in fits:
-        apart = (abs(values["rabi"] - other["rabi"]) > 1 / unknowns.duration for other in distinct)
+        apart = (abs(_drive(values) - _drive(other)) > 1 / parameters.duration for other in distinct)
         if cost < fits[0][0] + 15 and all(apart):
             distinct.append(values)
     return distinct[:3]
 
 
-def other_sign(means: Means, unknowns: Unknowns, values: Values) -> Values:
+def other_sign(means: Means, parameters: Parameters, values: Values) -> Values:
     """The best fit to the means with χ reversed."""
-    turned = {**values, "chi_sign": -values["chi_sign"], "angle": values["angle"] + np.pi}
-    return _fit_means(means, unknowns, turned)[1]
+    return _fit_means(means, parameters, {**values, "chi_sign": -values["chi_sign"]})[1]
 
 
-def _chain_guess(means: Means, unknowns: Unknowns) -> Values:
-    values = {name: unknown.centre for name, unknown in unknowns.table.items()} | {
-        "chi_sign": 1.0,
-        "mirrored": 0.0,
-    }
-    covariance = means.autocovariance
-    whitening = np.eye(1, HISTORY)[0] * unknowns.spec.pole
-    if unknowns.spec.filter == "unknown" and covariance[1] > _CLEARLY_FILTERED * covariance[0]:
-        whitening = solve_toeplitz(covariance[:-1], covariance[1:])
-    taps = np.concatenate([[1.0], -whitening])
-    lags = np.abs(np.subtract.outer(np.arange(HISTORY + 1), np.arange(HISTORY + 1)))
-    values["log_noise"] = math.log(max(taps @ covariance[lags] @ taps, 1e-9 * covariance[0])) / 2
-    return values | dict(zip(WHITENING, whitening.tolist(), strict=True))
+def _drive(values: Values) -> complex:
+    return complex(values["rabi"], values["rabi_y"])
 
 
-def _taps(values: Values) -> list[float]:
-    """Of the filter that makes the record's noise white."""
-    return [1.0, *(-values[name] for name in WHITENING)]
+def _rabi_candidates(means: Means, parameters: Parameters) -> list[tuple[complex, float]]:
+    """((Ω + iΩ_y)/2π, Γd/2π) at the best minima of a grid of damped rotations."""
+    highest = min(1 / (4 * parameters.spec.dt), 100 / parameters.duration)
+    rabi = np.arange(-highest, highest, 1 / (8 * parameters.duration))
+    dephasing = np.geomspace(0.03, 30, 10) / parameters.duration
+    phase, cost = 0.0, _grid_costs(means, parameters, rabi, dephasing, 0.0)
+    if parameters.labelled:  # The size of the drive shows in z whatever its phase, so that is sought second.
+        size = abs(rabi[cost.min(axis=1).argmin()]) + np.arange(-4, 5) / (8 * parameters.duration)
+        phases = np.arange(-8, 8) * np.pi / 8
+        costs = [_grid_costs(means, parameters, size, dephasing, phase).min() for phase in phases]
+        best_phase = phases[np.argmin(costs)]
+        if abs(math.remainder(best_phase, math.pi)) > _CLEAR_PHASE and min(costs) < cost.min() - 25:
+            phase, cost = best_phase, _grid_costs(means, parameters, rabi, dephasing, best_phase)
+    best = cost.min(axis=1)
+    minima = [i for i in range(1, len(best) - 1) if best[i - 1] > best[i] <= best[i + 1]] or [best.argmin()]
+    minima = sorted(
+        (i for i in minima if best[i] < best.min() + abs(best.min()) / 2 + 50), key=lambda i: best[i]
+    )
+    return [
+        (complex(rabi[i] * np.exp(1j * phase)), float(dephasing[cost[i].argmin()]))
+        for i in minima[:3] or [best.argmin()]
+    ]
 
 
-def _whitened(means: Means, values: Values) -> tuple[NDArray[np.complex128], NDArray[np.float64], complex]:
-    """The mean record (bin, preparation) in units of its noise, the weights that made it so, and its level."""
-    level = (means.record * means.samples).sum() / means.samples.sum()
-    weight = np.sqrt(means.samples) / math.exp(values["log_noise"])
-    return lfilter(_taps(values), 1, means.record - level, axis=0) * weight, weight, level
-
-
-def _rabi_candidates(means: Means, unknowns: Unknowns, chain: Values) -> list[tuple[float, float]]:
-    """(Ω/2π, Γd/2π) at the best minima of a grid of damped rotations.
+def _grid_costs(
+    means: Means,
+    parameters: Parameters,
+    rabi: NDArray[np.float64],
+    dephasing: NDArray[np.float64],
+    phase: float,
+) -> NDArray[np.float64]:
+    """χ² (Ω, Γd) of a drive whose axis is turned by `phase`.
 
     Tomography at sparse durations cannot tell a drive from its aliases. The mean record can: it is
     fitted as any sum of 1, y and z, which allows for its gain and its delay.
     """
-    dt, duration = unknowns.spec.dt, unknowns.duration
-    highest = min(1 / (4 * dt), 100 / duration)
-    rabi = np.arange(-highest, highest, 1 / (8 * duration))[:, None, None]
-    dephasing = (np.geomspace(0.03, 30, 10) / duration)[:, None]
-    keep = np.exp(-np.pi * dephasing * dt)
-    x, y, z = (np.tile(part, (len(rabi), len(dephasing), 1)) for part in PREPARED_BLOCH[means.preparations].T)
-    cost, (record, weight, _) = np.zeros(x.shape[:2]), _whitened(means, chain)
+    dt, (cos_phase, sin_phase) = parameters.spec.dt, rotation(phase)[:, 0]
+    keep = np.exp(-np.pi * dephasing * dt)[:, None]
+    prepared = PREPARED_BLOCH[means.preparations].T
+    x, y, z = (
+        np.tile(part, (len(rabi), len(dephasing), 1))
+        for part in (*rotation(-phase) @ prepared[:2], prepared[2])
+    )
+    cost, (record, weight) = np.zeros(x.shape[:2]), means.weighted()
     normal, overlap = np.zeros((*cost.shape, 3, 3)), np.zeros((*cost.shape, 3, 2))
     for step, (mean, count) in enumerate(zip(means.tomography, means.labels, strict=True)):
         if count.any():
-            cost += sum((count[i] * (part - mean[i]) ** 2).sum(axis=-1) for i, part in enumerate((x, y, z)))
+            seen = (cos_phase * x - sin_phase * y, sin_phase * x + cos_phase * y, z)
+            cost += sum((count[i] * (part - mean[i]) ** 2).sum(axis=-1) for i, part in enumerate(seen))
         if step < len(record):
             design = np.stack([np.ones_like(z), y, z], axis=2) * weight[step]
             normal += design @ design.mT
             overlap += design @ np.stack([record[step].real, record[step].imag], axis=1)
-        angle = 2 * np.pi * rabi * dt * unknowns.profile[min(step, len(unknowns.profile) - 1)]
+        angle = (
+            2 * np.pi * rabi[:, None, None] * dt * parameters.profile[min(step, len(parameters.profile) - 1)]
+        )
         cos, sin = np.cos(angle), np.sin(angle)
         x, y, z = x * keep**2, keep * (cos * keep * y + sin * z), cos * z - sin * keep * y
-    explained = (overlap * np.linalg.solve(normal + 1e-6 * normal[0, 0, 0, 0] * np.eye(3), overlap)).sum(
-        axis=(2, 3)
+    ridge = 1e-6 * (1 + normal[0, 0, 0, 0]) * np.eye(3)
+    return (
+        cost
+        + np.sum(np.abs(record) ** 2)
+        - (overlap * np.linalg.solve(normal + ridge, overlap)).sum(axis=(2, 3))
     )
-    cost += np.sum(np.abs(record) ** 2) - explained
-    best = cost.min(axis=1)
-    minima = [i for i in range(1, len(best) - 1) if best[i - 1] > best[i] <= best[i + 1]] or [
-        int(best.argmin())
-    ]
-    minima = sorted((i for i in minima if best[i] < 1.5 * best.min() + 50), key=lambda i: best[i])[:3]
-    return [(float(rabi[i, 0, 0]), float(dephasing[cost[i].argmin(), 0])) for i in minima]
 
 
-def _fit_means(means: Means, unknowns: Unknowns, start: Values) -> tuple[float, Values]:
+def _fit_means(means: Means, parameters: Parameters, start: Values) -> tuple[float, Values]:
     """Least squares on tomography and mean record; gain, angle and offset follow from a linear fit."""
-    table = [unknowns.table[name] for name in _MOVED]
+    moved = [name for name in _MOVED if name in parameters.free(start)]
+    table = [parameters.table[name] for name in moved]
     scale, centre, width, low, high = (
-        np.array(column) for column in zip(*(vars(u).values() for u in table), strict=True)
+        np.array(column) for column in zip(*(vars(p).values() for p in table), strict=True)
     )
-    spec, noise, seen = unknowns.spec, math.exp(start["log_noise"]), means.labels > 0
-    record, weight, level = _whitened(means, start)
-    whitened = record.ravel()
-    chain: Values = {}
+    spec, seen, (record, weight) = parameters.spec, means.labels > 0, means.weighted()
+    whitened, chain = record.ravel(), Values()
 
     def residuals(scaled: NDArray[np.float64], levels: int) -> NDArray[np.float64]:
-        twin = unknowns.twin(start | dict(zip(_MOVED, scaled * scale, strict=True)))
+        twin = parameters.twin(start | dict(zip(moved, scaled * scale, strict=True)))
         equation = MasterEquation(twin, levels)
         states = equation.evolve(spec.dt, spec.bins, means.preparations)
         tomography = equation.terms["pauli"][1:] @ equation.lag @ states * (1 - sum(twin.readout_errors))
-        field = (equation.field_rows @ (states[1:] + states[:-1]) / 2).transpose(0, 2, 1) @ [1, 1j]
-        design = np.stack([(field * weight).ravel(), weight.ravel()], axis=1)
+        field = (twin.mixing().T @ equation.field_rows @ (states[1:] + states[:-1]) / 2).transpose(
+            0, 2, 1
+        ) @ [1, 1j]
+        shown = np.clip(np.arange(spec.bins) - round(twin.delay / spec.dt), 0, spec.bins - 1)
+        design = np.stack([(field[shown] * weight).ravel(), weight.ravel()], axis=1)
         # The ridge says that the gain is no greater than an efficiency of one allows.
-        unit_gain = noise * math.sqrt(4 * math.pi * twin.kappa_hz * spec.dt)
-        gain, shift = np.linalg.solve(
-            design.conj().T @ design + np.diag([4 / unit_gain**2, 0]), design.conj().T @ whitened
+        unit_gain = math.sqrt(4 * math.pi * twin.kappa_hz * spec.dt)
+        gain, offset = np.linalg.solve(
+            design.conj().T @ design + np.diag([4 / unit_gain**2, 1e-9]), design.conj().T @ whitened
         )
-        offset = level + shift / sum(_taps(start))
-        efficiency = np.clip(abs(gain / unit_gain) ** 2, 0.05, 0.8)
         chain.update(
-            angle=np.angle(gain),
+            angle=(start["only_channel"] or 0) + np.angle(gain),
             offset_i=offset.real,
             offset_q=offset.imag,
-            log_efficiency=np.log(efficiency),
+            log_efficiency=np.log(np.clip(abs(gain / unit_gain) ** 2, 0.05, 0.8)),
         )
-        left = whitened - design @ [gain, shift]
+        left = whitened - design @ [gain, offset]
         labels = ((tomography - means.tomography) * np.sqrt(means.labels))[seen]
         return np.concatenate(
             [labels, left.real, left.imag, [2 * abs(gain) / unit_gain], (scaled * scale - centre) / width]
         )
 
-    point = np.clip([start[name] for name in _MOVED], low + 1e-6, high - 1e-6) / scale
+    point = np.clip([start[name] for name in moved], low + 1e-6, high - 1e-6) / scale
     levels = 3
     for _ in range(2):
         fit = least_squares(
             residuals, point, bounds=(low / scale, high / scale), max_nfev=20, ftol=1e-4, args=(levels,)
         )
-        point, values = fit.x, start | dict(zip(_MOVED, fit.x * scale, strict=True))
-        needed = min(levels_needed(unknowns.twin(values), spec.dt, spec.bins, 0.03), 5)
+        point, values = fit.x, start | dict(zip(moved, fit.x * scale, strict=True))
+        needed = min(levels_needed(parameters.twin(values), spec.dt, spec.bins, 0.03), 5)
         if needed <= levels:
             break
         levels = needed

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blochscope.models._estimator import Floats
-from blochscope.models._filter_kernel import BLOCK, LABEL, advance, record_log_likelihood
-from blochscope.models._lindblad import FilterMatrices, filter_matrices
-from blochscope.models._resonator import signal_of
+from blochscope.models._filter_kernel import BLOCH, BLOCK, INNOVATION, LABEL, advance, record_log_likelihood
+from blochscope.models._filter_matrices import FilterMatrices, filter_matrices
+from blochscope.models._misfit import Innovations
+from blochscope.models._parameters import LABEL_ONLY, Parameters, Values
 from blochscope.models._scoring import outcome_probability
 from blochscope.models._training_set import Batch, TrainingSet
 from blochscope.models._twin import Twin
-from blochscope.models._unknowns import LABEL_ONLY, Unknowns, Values
+from blochscope.models._whitening import signal_of
 
 Result = TypeVar("Result")
 _IMPOSSIBLE = -1e4
@@ -30,40 +31,62 @@ _BLOCKS_AT_ONCE = 64
 class Filtered:
     """One block under one twin."""
 
+    signal: Floats
+    first: Floats
+    """(3, record): the Bloch vector at t = 0."""
     out: Floats
     record: NDArray[np.float64]
     """ln p of each record."""
     component: Floats
     """What tomography should find along each record's own axis."""
 
+    def of_outcome(self, batch: Batch, errors: tuple[float, float]) -> NDArray[np.float64]:
+        """ln p of each outcome given its record; 0 without tomography."""
+        zero = outcome_probability(self.component, errors)
+        return np.where(batch.labelled, np.log(np.where(batch.outcome == 0, zero, 1 - zero) + _FLOOR), 0)
+
     def log_likelihood(self, batch: Batch, errors: tuple[float, float]) -> NDArray[np.float64]:
         """Of record and outcome together."""
-        zero = outcome_probability(self.component, errors)
-        total = self.record + np.log(np.where(batch.outcome == 0, zero, 1 - zero) + _FLOOR)
+        total = self.record + self.of_outcome(batch, errors)
         return np.where(np.isfinite(total), total, _IMPOSSIBLE)
 
+    def trajectories(self) -> Floats:
+        """(time, 3, record)."""
+        return np.concatenate([self.first[None], self.out[:, BLOCH]])
 
-def run_filter(twin: Twin, matrices: FilterMatrices, batch: Batch, iq: Floats) -> Filtered:
-    """`iq` is `batch.iq` with the records along the last axis."""
-    signal = signal_of(twin, iq)
+    def innovations(self, twin: Twin, batch: Batch) -> Innovations:
+        """Of the channels that were recorded."""
+        time, channels = np.arange(len(self.out))[:, None], 2 if twin.second_gain else 1
+        innovation, sample = (
+            part[:, :channels] * np.float32(2**0.5) for part in (self.out[:, INNOVATION], self.signal)
+        )
+        inside = (time >= twin.blind_bins) & (time < batch.length)
+        return Innovations(sample - innovation, innovation, self.trajectories()[:-1], inside)
+
+
+def run_filter(twin: Twin, matrices: FilterMatrices, batch: Batch) -> Filtered:
+    """For a record without tomography, `component` has no meaning."""
+    signal = signal_of(twin, batch.rows, batch.lead)
     state = np.ascontiguousarray(matrices.first[:, batch.preparation])
+    first = state[-10:][BLOCH].copy()
     component = state[-10:][LABEL][batch.axis, np.arange(len(batch.axis))]
     # A matrix rounded to 32 bits errs alike in every bin, which over a run outweighs the score of a weakly
-    # fixed unknown. A factor that differs from block to block, and is divided out, averages that away.
-    dither, exact = 1 + zlib.crc32(batch.iq[0].data) / 2**40, matrices.exact_steps[: max(len(signal), 1)]
+    # fixed parameter. A factor that differs from block to block, and is divided out, averages that away.
+    dither, exact = 1 + zlib.crc32(batch.iq[0].tobytes()) / 2**40, matrices.exact_steps[: max(len(signal), 1)]
     steps = np.multiply(exact, dither, out=np.empty(exact.shape, np.float32), casting="same_kind")
-    out = advance(state, signal, steps, matrices.ladder, 0, False)
+    out = advance(state, signal, steps, matrices.ladder, matrices.mixing, 0, False)
     lasting = np.flatnonzero(batch.length)
     component[lasting] = out[batch.length[lasting] - 1, LABEL.start + batch.axis[lasting], lasting]
-    record = (
-        record_log_likelihood(signal, out, batch.length) - math.log(twin.noise**2 * dither) * batch.length
+    jacobian = math.log(twin.noise**2 * twin.second_gain if twin.second_gain else twin.noise)
+    record = record_log_likelihood(signal, out, batch.length) - math.log(dither) * batch.length
+    return Filtered(
+        signal, first, out, record - jacobian * np.maximum(batch.length - twin.blind_bins, 0), component
     )
-    return Filtered(out, record, component)
 
 
 @dataclass(frozen=True)
 class Scores:
-    """The likelihood about one point, with each unknown in units of its scale."""
+    """The likelihood about one point, with each parameter in units of its scale."""
 
     log_likelihood: float
     gradient: NDArray[np.float64]
@@ -71,60 +94,65 @@ class Scores:
 
 
 class Likelihood:
-    """Evaluates twins on the records at `rows`, block by block on all cores."""
+    """Evaluates twins with so many Fock `levels` on the records at `rows`, block by block on all cores."""
 
     def __init__(
         self,
         data: TrainingSet,
-        unknowns: Unknowns,
+        parameters: Parameters,
         rows: NDArray[np.integer],
+        levels: int,
         pool: Executor,
         poll: Callable[[], None],
     ) -> None:
-        self.unknowns, self.count = unknowns, len(rows)
+        self.parameters, self.count, self.levels = parameters, len(rows), levels
         self._data, self._blocks, self._pool, self._poll = data, data.by_length(rows, BLOCK), pool, poll
 
-    def each_block(self, work: Callable[[Batch, Floats], Result]) -> Iterator[Result]:
-        """Apply `work` to each block and to its records laid out for `run_filter`."""
-
-        def read_and_work(rows: NDArray[np.integer]) -> Result:
-            batch = self._data.read(rows)
-            return work(batch, np.ascontiguousarray(batch.iq.transpose(1, 2, 0)))
-
+    def each_block(self, work: Callable[[Batch], Result]) -> Iterator[Result]:
+        """Apply `work` to each block."""
         for first in range(0, len(self._blocks), _BLOCKS_AT_ONCE):
             self._poll()
-            yield from self._pool.map(read_and_work, self._blocks[first : first + _BLOCKS_AT_ONCE])
+            blocks = self._blocks[first : first + _BLOCKS_AT_ONCE]
+            yield from self._pool.map(lambda rows: work(self._data.read(rows)), blocks)
 
-    def prepare(self, values: Values, levels: int) -> tuple[Twin, FilterMatrices]:
+    def prepare(self, values: Values) -> tuple[Twin, FilterMatrices]:
         """The first arguments of `run_filter`."""
-        twin = self.unknowns.twin(values)
-        return twin, filter_matrices(twin, self.unknowns.spec.dt, levels)
+        twin = self.parameters.twin(values)
+        return twin, filter_matrices(twin, self.parameters.spec.dt, self.levels)
 
-    def log_posterior(self, values: Values, levels: int) -> float:
-        """Up to a constant."""
-        twin, matrices = self.prepare(values, levels)
+    def log_posterior(self, values: Values) -> float:
+        """Up to a constant, which depends on the whitening and on the bins that the filter passes over."""
+        twin, matrices = self.prepare(values)
 
-        def total(batch: Batch, iq: Floats) -> float:
-            return run_filter(twin, matrices, batch, iq).log_likelihood(batch, twin.readout_errors).sum()
+        def total(batch: Batch) -> float:
+            return run_filter(twin, matrices, batch).log_likelihood(batch, twin.readout_errors).sum()
 
-        return sum(self.each_block(total)) + self.unknowns.log_prior(values)
+        return sum(self.each_block(total)) + self.parameters.log_prior(values)
 
-    def scores(self, values: Values, free: Sequence[str], levels: int) -> Scores:
+    def of_outcomes(self, values: Values) -> float:
+        """ln p of the outcomes, given the records."""
+        twin, matrices = self.prepare(values)
+        parts = self.each_block(
+            lambda batch: run_filter(twin, matrices, batch).of_outcome(batch, twin.readout_errors)
+        )
+        return float(sum(np.nan_to_num(part, nan=_IMPOSSIBLE).sum() for part in parts))
+
+    def scores(self, values: Values, free: Sequence[str]) -> Scores:
         """Gradient and Fisher information from each record's own score.
 
         A score is taken as (p(θ + h) / p(θ) − 1) / h. Unlike a difference of logarithms, that has
         a mean of exactly zero at the truth, so one-sided steps leave no bias. The outcome's information
         is its expectation over both outcomes, with which a rare readout error is found in a single step.
         """
-        here = self.prepare(values, levels)
-        nudges = [self.unknowns.nudged(values, name) for name in free]
-        there = [self.prepare(nudged, levels) for nudged, _ in nudges]
+        here = self.prepare(values)
+        nudges = [self.parameters.nudged(values, name) for name in free]
+        there = [self.prepare(nudged) for nudged, _ in nudges]
         steps = np.array([step for _, step in nudges])[:, None]
 
-        def block_sums(batch: Batch, iq: Floats) -> list[Any]:
-            central = run_filter(*here, batch, iq)
+        def block_sums(batch: Batch) -> list[Any]:
+            central = run_filter(*here, batch)
             moved = [
-                central if name in LABEL_ONLY else run_filter(*model, batch, iq)
+                central if name in LABEL_ONLY else run_filter(*model, batch)
                 for name, model in zip(free, there, strict=True)
             ]
             zeros = [
@@ -133,7 +161,10 @@ class Likelihood:
             ]
             change = np.nan_to_num([filtered.record - central.record for filtered in moved])
             of_record = np.expm1(np.clip(change, -5, 5)) / steps
-            slope, zero = np.nan_to_num(zeros[1:] - zeros[0]) / steps, np.nan_to_num(zeros[0], nan=0.5)
+            slope, zero = (
+                np.nan_to_num(zeros[1:] - zeros[0]) * batch.labelled / steps,
+                np.nan_to_num(zeros[0], nan=0.5),
+            )
             of_outcome = slope / np.where(batch.outcome == 0, zero + _FLOOR, zero - 1 - _FLOOR)
             return [
                 central.log_likelihood(batch, here[0].readout_errors).sum(),

@@ -5,8 +5,7 @@ nothing since ρ is Hermitian. The resonator's Fock basis is displaced by `Twin.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,10 +47,13 @@ def _terms(levels: int) -> dict[str, Matrix]:
         **{name: unitary(h) for name, h in hamiltonians.items()},
         "loss": lossy(a),
         "relax": lossy((x + 1j * y) / 2),
+        "excite": lossy((x - 1j * y) / 2),
         "dephase": lossy(z) / 2,
         "jump": real_form(a @ basis @ a.T),
         "kick_re": real_form((a @ basis + basis @ a.T) / 2),
         "kick_im": real_form((a @ basis - basis @ a.T) / 2j),
+        "pair_re": real_form((a @ a @ basis + basis @ a.T @ a.T) / 2),
+        "pair_im": real_form((a @ a @ basis - basis @ a.T @ a.T) / 2j),
         "pauli": np.array([np.einsum("ij,kji->k", op, basis).real for op in (np.eye(size), x, y, z)]),
     }
 
@@ -72,6 +74,7 @@ class MasterEquation:
         self.idle: Matrix = (
             twin.relaxation_rate * terms["relax"] + twin.pure_dephasing_rate * terms["dephase"]
         )
+        self.idle += twin.excitation_rate * terms["excite"]
         for name, rate in rates.items():
             self.idle += 2 * np.pi * rate * terms[name]
         self.drive: Matrix = -np.pi * (twin.rabi_hz * terms["x"] + twin.rabi_y_hz * terms["y"])
@@ -81,17 +84,21 @@ class MasterEquation:
         )
 
     def prepared(self) -> Matrix:
-        """(state, preparation) at t = 0: the resonator has settled with the qubit in g before the pulse."""
-        n = np.arange(self.levels)
-        ket = (self.twin.fields[0] - self.twin.reference_field) ** n / np.sqrt(factorial(n))
-        resonator = np.outer(ket, ket.conj()) / np.vdot(ket, ket)
-        qubits = (np.eye(2) + np.einsum("pk,kij->pij", PREPARED_BLOCH, _PAULI)) / 2
-        states = np.einsum("pij,kl->pikjl", qubits, resonator).reshape(len(qubits), -1)
+        """(state, preparation) at t = 0. Before the pulse the resonator has settled, with the qubit in g or else e."""
+        n, wrong = np.arange(self.levels), self.twin.preparation_error
+        states = np.zeros((len(PREPARED_BLOCH), 4 * self.levels**2), complex)
+        for field, sign, share in zip(self.twin.fields, (1, -1), (1 - wrong, wrong), strict=True):
+            ket = (field - self.twin.reference_field) ** n / np.sqrt(factorial(n))
+            resonator = np.outer(ket, ket.conj()) / np.vdot(ket, ket)
+            qubits = (np.eye(2) + sign * np.einsum("pk,kij->pij", PREPARED_BLOCH, _PAULI)) / 2
+            states += share * np.einsum("pij,kl->pikjl", qubits, resonator).reshape(len(qubits), -1)
         return self.lag @ (states.real + states.imag).T
 
-    def per_bin(self, build: Callable[[Matrix], Matrix]) -> Matrix:
-        """`build(generator)` for each value of the profile, interpolated since it is smooth in the drive."""
-        profile = np.array(self.twin.profile)
+    def per_bin(self, build: Callable[[Matrix], Matrix], profile: Matrix) -> Matrix:
+        """`build(generator)` for each value of `profile`, interpolated since it is smooth in the drive.
+
+        A constant profile gives one matrix.
+        """
         if np.ptp(profile) < 1e-9:
             return build(self.idle + profile[0] * self.drive)[None]
         scaled = (profile - profile.min()) / np.ptp(profile) * 2 - 1
@@ -105,7 +112,7 @@ class MasterEquation:
 
     def evolve(self, dt: float, bins: int, preparations: NDArray[np.integer]) -> Matrix:
         """The ensemble's state at 0, dt, … as (time, state, preparation)."""
-        steps = self.per_bin(lambda generator: expm(generator * dt))
+        steps = self.per_bin(lambda generator: expm(generator * dt), np.array(self.twin.profile))
         states = [self.prepared()[:, preparations]]
         for index in range(bins):
             states.append(steps[min(index, len(steps) - 1)] @ states[-1])
@@ -120,49 +127,3 @@ def levels_needed(twin: Twin, dt: float, bins: int, tolerance: float) -> int:
         if (diagonal[:, levels - 1] + diagonal[:, -1]).max() < tolerance:
             return levels
     return MAX_LEVELS
-
-
-@dataclass(frozen=True)
-class FilterMatrices:
-    """The linear filter. Its state stands in the middle of a bin, where that bin's sample acts.
-
-    A matrix yields the next state and then ten rows: the trace, the Bloch vector at the bin's end, the
-    one that tomography would find there, the trace expected of the next sample, and that sample's mean.
-    """
-
-    first: NDArray[np.float32]
-    """(state + 10, preparation)."""
-    exact_steps: Matrix
-    """(bin, state + 10, state); the last serves for all later bins."""
-    ladder: NDArray[np.float32]
-    """[n, k] is ⟨n| (√(ηκ dt) a)^k / k! |n + k⟩."""
-
-    @cached_property
-    def steps(self) -> NDArray[np.float32]:
-        """As the kernel takes them."""
-        return self.exact_steps.astype(np.float32)
-
-
-def filter_matrices(twin: Twin, dt: float, levels: int) -> FilterMatrices:
-    """Split each bin as: half the undetected evolution, exp(√(ηκ dt) w* a) for the sample w, the other half."""
-    equation = MasterEquation(twin, levels)
-    terms, strength = equation.terms, twin.strength(dt)
-    detected = strength**2 * terms["jump"]
-    halves = equation.per_bin(lambda generator: expm((generator * dt - detected) / 2))
-    # Averaged over the noise, a sample acts as exp(detected). Dividing by the trace that this leaves
-    # keeps the likelihood normalised in spite of the splitting.
-    expected = terms["pauli"][0] @ halves @ expm(detected)
-    ahead = np.stack(
-        [expected, *(strength * expected @ terms[name] for name in ("kick_re", "kick_im"))], axis=1
-    )
-    seen = np.concatenate([terms["pauli"], terms["pauli"][1:] @ equation.lag])
-    from_edge = np.concatenate(
-        [halves, np.broadcast_to(seen, (len(halves), *seen.shape)), ahead @ halves], axis=1
-    )
-    following = np.minimum(np.arange(len(halves)) + 1, len(halves) - 1)
-    n, k = np.indices((levels, levels))
-    return FilterMatrices(
-        first=(from_edge[0] @ equation.prepared()).astype(np.float32),
-        exact_steps=from_edge[following] @ halves,
-        ladder=(strength**k * np.sqrt(factorial(n + k) / factorial(n)) / factorial(k)).astype(np.float32),
-    )

@@ -11,7 +11,6 @@ from blochscope.models._estimator import Floats
 from blochscope.models._lstm import FEATURES, first_step
 from blochscope.models._onnx_export import export_network
 from blochscope.models._training_set import Batch
-from blochscope.models._twin import HISTORY
 from blochscope.models._validity import Validity
 
 SHARDS = 2
@@ -46,8 +45,8 @@ class Network:
 
     def features(self, batch: Batch) -> Floats:
         """(time, record, feature), in the record's own units; padding reads as the mean."""
-        body = np.zeros((batch.iq.shape[1] - HISTORY, len(batch.length), FEATURES), np.float32)
-        iq = batch.iq[:, HISTORY:].transpose(1, 0, 2)
+        body = np.zeros((batch.iq.shape[1] - batch.lead, len(batch.length), FEATURES), np.float32)
+        iq = batch.iq[:, batch.lead :].transpose(1, 0, 2)
         body[..., :2] = np.where(np.isnan(iq), self._centre[:2], iq)
         return np.concatenate([first_step(batch.preparation, self._mean), body])
 

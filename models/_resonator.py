@@ -1,24 +1,23 @@
 """The exact filter of a twin."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from blochscope.base._states import PREPARATIONS
-from blochscope.models._estimator import Estimator, Floats, ModelCard, recent_bins
-from blochscope.models._filter_kernel import BLOCH, BLOCK, advance, normalise
-from blochscope.models._lindblad import filter_matrices, levels_needed
-from blochscope.models._twin import HISTORY, Twin
+from blochscope.models._estimator import Estimator, Floats, ModelCard
+from blochscope.models._filter_kernel import BLOCH, BLOCK, advance
+from blochscope.models._filter_matrices import filter_matrices
+from blochscope.models._lindblad import levels_needed
+from blochscope.models._twin import MAX_HISTORY, Twin
 from blochscope.models._validity import Validity
+from blochscope.models._whitening import further_signal
 from blochscope.records import RecordSpec
 
-
-def signal_of(twin: Twin, iq: Floats) -> Floats:
-    """Undo offset, filter, gain and angle of (HISTORY + bin, I/Q, record)."""
-    chain = (twin.offset, twin.whitening, np.linalg.inv(twin.chain()))
-    return normalise(iq, *(np.array(part, np.float32) for part in chain))
+_WARM_UP_BINS = 200
+"""For a filter's noise to become stationary."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,20 @@ class FilterState:
     vector: Floats
     recent: Floats
     bins: int
+    spurs: Floats | None = None
+
+    @staticmethod
+    def at_start(vector: Floats, lead: Floats | None) -> "FilterState":
+        """`lead` is (record, bin, I/Q)."""
+        recent = np.empty((vector.shape[1], 0, 2), np.float32) if lead is None else lead[:, -MAX_HISTORY:]
+        return FilterState(vector, recent, 0)
+
+    def read(self, twin: Twin, iq: Floats) -> tuple[Floats, "FilterState"]:
+        """The signal (bin, 2, record) of further bins (record, bin, I/Q), and the next state but for `vector`."""
+        joined = np.concatenate([self.recent, iq], axis=1, dtype=np.float32)
+        rows = np.ascontiguousarray(joined.transpose(1, 2, 0))
+        signal, spurs = further_signal(twin, rows, self.recent.shape[1], self.bins, self.spurs)
+        return signal, FilterState(self.vector, joined[:, -MAX_HISTORY:], self.bins + iq.shape[1], spurs)
 
 
 class ResonatorFilter(Estimator):
@@ -40,45 +53,49 @@ class ResonatorFilter(Estimator):
         assert card.twin is not None
         self.twin = card.twin
         spec = card.validity.spec
-        self._matrices = filter_matrices(
+        self.matrices = filter_matrices(
             self.twin, spec.dt, levels_needed(self.twin, spec.dt, spec.bins, 5e-4)
         )
 
     def start(
         self, preparation: NDArray[np.integer], lead: Floats | None = None
     ) -> tuple[Floats, FilterState]:
-        vector = np.ascontiguousarray(self._matrices.first[:, preparation])
-        return vector[-10:][BLOCH].T.copy(), FilterState(vector, recent_bins(len(preparation), lead), 0)
+        vector = np.ascontiguousarray(self.matrices.first[:, preparation])
+        return vector[-10:][BLOCH].T.copy(), FilterState.at_start(vector, lead)
 
     def advance(self, iq: Floats, state: FilterState) -> tuple[Floats, FilterState]:
-        joined = np.concatenate([state.recent, iq], axis=1, dtype=np.float32)
-        signal = signal_of(self.twin, np.ascontiguousarray(joined.transpose(1, 2, 0)))
-        vector = state.vector.copy()
-        out = advance(vector, signal, self._matrices.steps, self._matrices.ladder, state.bins, False)
-        return out[:, BLOCH].transpose(2, 0, 1), FilterState(
-            vector, joined[:, -HISTORY:], state.bins + iq.shape[1]
-        )
+        signal, after = state.read(self.twin, iq)
+        vector, matrices = state.vector.copy(), self.matrices
+        out = advance(vector, signal, matrices.steps, matrices.ladder, matrices.mixing, state.bins, False)
+        return out[:, BLOCH].transpose(2, 0, 1), replace(after, vector=vector)
 
     def draw(
         self, preparation: NDArray[np.integer], bins: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Records (record, bin, I/Q) such as the twin makes, and their trajectories (record, 1 + bin, 3)."""
+        twin, matrices = self.twin, self.matrices
         first, state = self.start(preparation)
-        signal = rng.standard_normal((HISTORY + bins, 2, len(preparation)), np.float32) * np.float32(0.5**0.5)
-        out = advance(state.vector, signal[HISTORY:], self._matrices.steps, self._matrices.ladder, 0, True)
-        filtered = lfilter(
-            [1.0], [1.0, *np.negative(self.twin.whitening)], self.twin.chain() @ signal, axis=0
-        )
-        iq = filtered[HISTORY:].transpose(2, 0, 1) + self.twin.offset
-        return iq.astype(np.float32), np.concatenate(
-            [first[:, None], out[:, BLOCH].transpose(2, 0, 1)], axis=1
-        )
+        before = _WARM_UP_BINS if twin.whitening else 0
+        noise = rng.standard_normal((before + bins + twin.look_ahead, 2, len(preparation)), np.float32)
+        noise *= np.float32(0.5**0.5)
+        signal = noise[before:].copy()
+        signal[: twin.blind_bins] = 0
+        out = advance(state.vector, signal, matrices.steps, matrices.ladder, matrices.mixing, 0, True)[:bins]
+        noise[before + twin.blind_bins :] = signal[twin.blind_bins :]
+        filtered = lfilter([1.0], [1.0, *np.negative(twin.whitening)], twin.chain() @ noise, axis=0)
+        iq = filtered[-bins:].transpose(2, 0, 1) + twin.offset
+        for frequency, amplitude in twin.spurs:
+            turns = frequency * np.arange(bins)[:, None] + rng.random((len(preparation), 1, 2))
+            iq += amplitude * np.cos(2 * np.pi * turns) * (np.arange(2) < self.card.validity.spec.quadratures)
+        bloch = np.concatenate([first[:, None], out[:, BLOCH].transpose(2, 0, 1)], axis=1)
+        return iq.astype(np.float32), bloch
 
 
 def exact_filter(twin: Twin, spec: RecordSpec) -> Estimator:
     """The best possible estimator for records of a known twin."""
     impulse = lfilter([1.0], [1.0, *np.negative(twin.whitening)], np.eye(1, 200)[0])
-    rms = twin.noise * float(np.linalg.norm(impulse))
+    noise = np.linalg.norm(twin.chain()) * np.linalg.norm(impulse) / 2
+    rms = float(np.sqrt(noise**2 + sum(amplitude**2 for _, amplitude in twin.spurs) * spec.quadratures / 4))
     validity = Validity(spec=spec, mean=twin.offset, rms=rms, preparations=PREPARATIONS)
     card = ModelCard(method="resonator", validity=validity, readout_errors=twin.readout_errors, twin=twin)
     return ResonatorFilter(card)

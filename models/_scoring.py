@@ -1,4 +1,4 @@
-"""How well estimates foretell the outcomes of tomography."""
+"""How well estimates predict the outcomes of tomography."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,11 @@ def outcome_probability(component: NDArray[np.floating], errors: tuple[float, fl
     return errors[1] + (1 - errors[0] - errors[1]) * (1 + np.clip(component, -1, 1).astype(np.float64)) / 2
 
 
-def foretold(model: Estimator, records: Records, bloch: Floats) -> NDArray[np.float64]:
-    """P(outcome 0) of each record, from its trajectory and the readout errors of its run."""
+def predicted_probability(model: Estimator, records: Records, bloch: Floats) -> NDArray[np.float64]:
+    """P(outcome 0) of each record, from its trajectory and the readout errors of its run.
+
+    It has no meaning for a record without tomography.
+    """
     errors = records.spec.readout_errors or model.card.readout_errors
     return outcome_probability(bloch[np.arange(len(records)), records.length, records.axis], errors)
 

@@ -4,14 +4,20 @@ import zlib
 from pathlib import Path
 
 from blochscope.base import InputError
-from blochscope.base._files import encode_document, read_document, require_unused_folder, write_atomically
+from blochscope.base._files import (
+    encode_document,
+    folder_built_aside,
+    read_versioned_document,
+    user_path,
+    write_atomically,
+)
 from blochscope.base._settings import suggestion
 from blochscope.models._bayes import BayesianFilter
 from blochscope.models._estimator import Estimator, ModelCard
 from blochscope.models._lstm import LstmEstimator
 from blochscope.models._resonator import ResonatorFilter
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 MAX_NETWORK_BYTES = 100_000_000
 FILTERS: dict[str, type[Estimator]] = {
     "resonator": ResonatorFilter,
@@ -22,15 +28,19 @@ METHODS = ("lstm", "lstm-twin", *FILTERS)
 
 
 def save_model(model: Estimator, out: str | Path) -> Path:
-    """Write a new model folder. `model.json` comes last, so a folder that has it is whole."""
-    out = Path(out)
-    require_unused_folder(out)
-    out.mkdir(parents=True, exist_ok=True)
+    """Write a new model folder. A folder holds no code, so an estimator of a class of your own is refused."""
+    out, method = user_path(out), model.card.method
+    if type(model) is not (FILTERS.get(method, LstmEstimator) if method in METHODS else None):
+        raise InputError(
+            f"A {type(model).__name__} with the method {method!r} cannot be saved: a model's folder holds no code,"
+            " so it would not load as itself. Keep the class in your script, and give `predict` the object."
+        )
     content = model.card.to_dict()
-    if isinstance(model, LstmEstimator):
-        write_atomically(out / "network.onnx", model.network)
-        content["network_checksum"] = zlib.crc32(model.network)
-    write_atomically(out / "model.json", encode_document("model", MODEL_VERSION, content))
+    with folder_built_aside(out) as folder:
+        if isinstance(model, LstmEstimator):
+            write_atomically(folder / "network.onnx", model.network)
+            content["network_checksum"] = zlib.crc32(model.network)
+        write_atomically(folder / "model.json", encode_document("model", MODEL_VERSION, content))
     return out
 
 
@@ -38,10 +48,18 @@ def load_model(model: str | Path | Estimator) -> Estimator:
     """Open a model folder, or a file in one. An `Estimator` is returned as it is."""
     if isinstance(model, Estimator):
         return model
-    path = Path(model)
+    path = user_path(model)
     folder = path.parent if path.is_file() and path.name in ("model.json", "network.onnx") else path
-    content = read_document(folder / "model.json", "model", MODEL_VERSION)
+    loaded = _read_model(folder)
+    loaded.path = folder
+    return loaded
+
+
+def _read_model(folder: Path) -> Estimator:
+    content, version = read_versioned_document(folder / "model.json", "model", MODEL_VERSION)
     checksum = content.pop("network_checksum", None)
+    if version == 1:
+        content["fingerprint_version"] = 1
     card = ModelCard.from_dict(content, str(folder / "model.json"))
     if card.method not in METHODS:
         raise InputError(

@@ -12,7 +12,6 @@ from blochscope.models._estimator import Floats
 from blochscope.models._resonator import ResonatorFilter
 from blochscope.models._training_job import Training, Workplace
 from blochscope.models._training_set import Batch, TrainingSet
-from blochscope.models._twin import HISTORY
 
 _LESSON_RECORDS, _ALL_STEPS = 64, 5_000_000
 _ITERATIONS, _TRIES = 400, 2
@@ -27,7 +26,7 @@ def lessons_of_twin(teacher: ResonatorFilter, data: TrainingSet, seed: int) -> l
     for _ in range(max(min(_ALL_STEPS // (bins * _LESSON_RECORDS), 1000), 16)):
         preparation = rng.choice(states, _LESSON_RECORDS)
         iq, bloch = teacher.draw(preparation, bins, rng)
-        batch = Batch(np.pad(iq, ((0, 0), (HISTORY, 0), (0, 0))), length, preparation, unused, unused)
+        batch = Batch(iq, 0, length, preparation, unused, unused)
         lessons.append((batch, np.ascontiguousarray(bloch.transpose(1, 0, 2))))
     return lessons
 

@@ -12,10 +12,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from blochscope.base import CancelledError, FitError, InputError
-from blochscope.base._files import require_unused_folder, write_atomically
+from blochscope.base._files import require_unused_folder, user_path, write_atomically
+from blochscope.base._locks import take_lock
 from blochscope.models._estimator import Estimator
 from blochscope.models._store import load_model
 from blochscope.models._training_job import Job, Training, TrainingProgress
@@ -44,7 +43,9 @@ def train(
     job = Job(training=training, runs=tuple((str(run.path.resolve()), run.shots) for run in opened))
     if not opened or len(set(job.runs)) < len(opened):
         raise InputError("Training needs at least one run, and none twice.")
-    model = run_job(job, Path(out), on_progress, stop)
+    model = run_job(job, user_path(out), on_progress, stop)
+    if "detection" in model.card.report:
+        _log.info("Detection: %(detection)s. Low-pass filter: %(low_pass)s.", model.card.report)
     for warning in model.card.report.get("warnings", ()):
         _log.warning("%s", warning)
     return model
@@ -57,17 +58,13 @@ def run_job(
     require_unused_folder(out)
     folder = out.resolve().with_name(f"{out.resolve().name}.partial")
     folder.mkdir(parents=True, exist_ok=True)
+    lock = take_lock(folder / "lock", InputError(f"Another program is training {out}."))
     try:
-        with FileLock(folder / "lock", timeout=0):
-            _claim(folder, job)
-            try:
-                outcome = _supervise(folder, on_progress, stop or threading.Event())
-            finally:
-                (folder / "records.f32").unlink(
-                    missing_ok=True
-                )  # As large as the runs, and quick to make again.
-    except Timeout:
-        raise InputError(f"Another program is training {out}.") from None
+        _claim(folder, job)
+        outcome = _supervise(folder, on_progress, stop or threading.Event())
+    finally:
+        (folder / "records.f32").unlink(missing_ok=True)  # As large as the runs, and quick to make again.
+        lock.release()
     if not outcome:
         last = (folder / "log.txt").read_text("utf-8", "replace").strip().rpartition("\n")[2]
         raise FitError(f"The training process died ({last[:300]}). Its log and checkpoint are in {folder}.")
@@ -85,7 +82,7 @@ def run_job(
 def _claim(folder: Path, job: Job) -> None:
     description, path = job.model_dump_json().encode(), folder / "job.json"
     if not path.exists() and any(
-        entry.name != "lock" and entry.suffix != ".partial" for entry in folder.iterdir()
+        not entry.name.startswith("lock") and entry.suffix != ".partial" for entry in folder.iterdir()
     ):
         raise InputError(f"{folder} is in the way, and is not a checkpoint. Move it, or choose another name.")
     if path.exists() and path.read_bytes() == description:

@@ -6,26 +6,31 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
+from numpy.typing import NDArray
 
-from blochscope.base import BlochscopeError, CancelledError, FitError
-from blochscope.base._files import plain, timestamp, write_atomically
-from blochscope.models._estimator import Estimator, ModelCard
+from blochscope.base import BlochscopeError, CancelledError, FitError, InputError
+from blochscope.base._files import plain, write_atomically
+from blochscope.models._estimator import Estimator, Floats, ModelCard
 from blochscope.models._lstm import LstmEstimator
+from blochscope.models._provenance import provenance
+from blochscope.models._record_predictor import RecordPredictor
 from blochscope.models._resonator import ResonatorFilter
 from blochscope.models._store import FILTERS, save_model
 from blochscope.models._teachers import lessons_of_twin, lessons_without_physics
 from blochscope.models._training_job import Job, Training, Workplace
-from blochscope.models._training_set import TrainingSet, write_training_set
+from blochscope.models._training_set import MIN_RECORDS, TrainingSet, write_training_set
 from blochscope.models._twin_fit import fit_twin
 from blochscope.records import Run
 
 _TEACHING_STEPS, _PAPER_EPOCHS, _REFINING_EPOCHS = 1500, 15, 8
 _EXPORT_TOLERANCE = 1e-3
+_FEWEST_HELD_OUT, _PREDICTOR_BINS = 10, 3e6
 
 
 def work(job: Job, place: Workplace) -> Estimator:
@@ -34,8 +39,17 @@ def work(job: Job, place: Workplace) -> Estimator:
     threads = training.threads or os.cpu_count() or 1
     fingerprints = write_training_set(runs, place.folder, lambda: place.advance("reading", 0), job.shots)
     data = TrainingSet(place.folder)
+    if training.method == "lstm":
+        data.keep_labelled()
+        if len(data.fitted) < MIN_RECORDS * 3 // 4:
+            raise InputError(
+                "The method lstm learns from tomography, which too few of these records have. `--method resonator`"
+                " or `lstm-twin` can learn from the record alone."
+            )
+    origin = provenance(runs)
     report = {
-        "created": timestamp(),
+        "created": origin["date"],
+        "provenance": origin,
         "training": training.to_dict(),
         "runs": [run.path.name for run in runs],
         "run_ids": [run.manifest.get("id") for run in runs],
@@ -81,6 +95,7 @@ def _with_network(
 ) -> Estimator:
     by_the_paper = training.method == "lstm" and training.recipe == "paper"
     report: dict[str, Any] = {}
+    longest = data.read(data.by_length(data.fitted, 16)[-1])
     if card.twin:
         lessons = lessons_of_twin(ResonatorFilter(card), data, training.seed)
     else:
@@ -103,13 +118,15 @@ def _with_network(
         weights, report["distance_to_teacher"] = pupil.be_taught(
             lessons, round(_TEACHING_STEPS * training.effort)
         )
-        weights, report["refinement"] = pupil.refine(
-            weights, max(round(_REFINING_EPOCHS * training.effort), 1)
-        )
-    report["held_out_cross_entropy"] = float(pupil.held_out_losses(weights).mean())
+    data.keep_labelled()
+    if len(data.held_out) >= _FEWEST_HELD_OUT:
+        if not by_the_paper:
+            epochs = max(round(_REFINING_EPOCHS * training.effort), 1)
+            weights, report["refinement"] = pupil.refine(weights, epochs)
+        report["held_out_cross_entropy"] = float(pupil.held_out_losses(weights).mean())
 
     exported = network.export(weights)
-    features = network.features(data.read(data.by_length(data.fitted, 16)[-1]))
+    features = network.features(longest)
     rest = np.zeros((1, features.shape[1], training.units), np.float32)
     served, _ = LstmEstimator(card, exported).run(features, (rest, rest))
     report["onnx_minus_keras"] = float(np.abs(served - network.by_keras(weights, features)).max())
@@ -117,7 +134,21 @@ def _with_network(
         raise FitError(
             f"The exported network differs from the trained one by {report['onnx_minus_keras']:.2g}."
         )
-    return LstmEstimator(card.changed({"report": card.report | report}), exported)
+    predictor = None if card.twin else RecordPredictor.fit(_followed(LstmEstimator(card, exported), data))
+    return LstmEstimator(
+        card.changed({"report": card.report | report, "record_predictor": predictor}), exported
+    )
+
+
+def _followed(model: Estimator, data: TrainingSet) -> Iterator[tuple[Floats, Floats, NDArray[np.int32]]]:
+    """An even share of the fitted records with their estimates, as `RecordPredictor.fit` takes them."""
+    rows = data.fitted[data.index["length"][data.fitted] > 0]
+    rows = rows[:: int(data.index["length"][rows].sum() // _PREDICTOR_BINS) + 1]
+    for batch in map(data.read, data.by_length(rows, 256)):
+        first, state = model.start(batch.preparation)
+        later, _ = model.advance(batch.iq[:, batch.lead :], state)
+        bloch = np.concatenate([first[:, None], later], axis=1).transpose(1, 2, 0)
+        yield data.validity.scaled(batch.rows[batch.lead :]), bloch, batch.length
 
 
 def main(folder: Path) -> None:

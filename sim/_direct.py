@@ -1,18 +1,22 @@
 """Records straight from the qubit's equations, without a rack: for studies that need many devices."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
+from blochscope.base import InputError
+from blochscope.base._kernels import kernel
 from blochscope.base._states import PREPARED_BLOCH
 from blochscope.models import Twin
-from blochscope.records import PREPARATIONS, Records, RecordSpec
+from blochscope.records import PREPARATIONS, UNLABELLED, Records, RecordSpec
 from blochscope.sim._qubit_kernel import Complexes, coherent_state, evolve, levels_for, rotate, step_rotations
 
 _BATCH = 2048
+_WARM_UP_BINS = 200
+"""For a filter's output to become stationary."""
 _LONGEST_STEP, _MOST_DECAY = 10e-9, 0.1
 
 
@@ -24,11 +28,17 @@ def simulate_records(
     seed: int,
     lengths: Sequence[int] | None = None,
     preparations: Sequence[str] = ("g",),
+    tomography: bool = True,
 ) -> Iterator[Records]:
     """Labelled records in batches, cycling through the axes, `lengths` (in bins) and `preparations`.
 
-    By default there are about 41 lengths up to `spec.bins`. Both pulses are instant and perfect.
+    By default there are about 41 lengths up to `spec.bins`. Both pulses are instant. With `tomography` off, the
+    records have no labels. A twin that records one quadrature sets `quadratures` in their spec.
     """
+    if spec.quadratures == 1 and twin.second_gain:
+        raise InputError("`spec.quadratures` is 1, so the twin needs second_gain=0 and amplified_share=1.")
+    if twin.second_gain == 0 and abs(np.sin(twin.angle)) < 1e-9:
+        spec = spec.changed({"quadratures": 1})
     rng, two_pi = np.random.default_rng(seed), 2 * np.pi
     per_bin = int(np.ceil(spec.dt / min(_LONGEST_STEP, _MOST_DECAY / (two_pi * twin.kappa_hz)) - 1e-9))
     step, steps = spec.dt / per_bin, spec.bins * per_bin
@@ -41,52 +51,60 @@ def simulate_records(
     # A record that ends early needs the half step that closes it.
     closing = step_rotations(drive[1::2].copy(), np.full(steps, splitting * np.pi * step), 1)
     angular = two_pi * np.array([twin.kappa_hz, twin.chi_hz, twin.tone_detuning_hz, 0])
-    rates = np.array([*angular, twin.relaxation_rate, 0, twin.pure_dephasing_rate]) * step
+    rates = np.array([*angular, twin.relaxation_rate, twin.excitation_rate, twin.pure_dephasing_rate]) * step
     levels = levels_for(max(abs(ground - centre), abs(excited - centre)))
     paths = np.full(steps, centre), np.full(steps, push * two_pi * step)
     choices = np.array(
         np.unique(np.linspace(0, spec.bins, 41).round()) if lengths is None else lengths, np.int32
     )
     states = np.array([PREPARATIONS.index(name) for name in preparations])
+    mixing = (complex(*twin.mixing()[:, 0]), complex(*twin.mixing()[:, 1]))
     for first in range(0, count, _BATCH):
         shot = np.arange(first, min(first + _BATCH, count))
         axis, length = shot % 3, choices[shot // 3 % len(choices)]
         preparation = states[shot // (3 * len(choices)) % len(states)]
+        wrong = rng.random(len(shot)) < twin.preparation_error if twin.preparation_error else shot < 0
+        first_field = np.where(wrong, excited, ground) - centre
         signal, bloch = _shots(
-            PREPARED_BLOCH[preparation], length, spec.bins, per_bin, ground - centre, levels,
-            rotations, closing, *paths, rates, twin.efficiency, rng,
+            PREPARED_BLOCH[preparation] * np.where(wrong, -1, 1)[:, None], length, spec.bins, per_bin, first_field,
+            levels, rotations, closing, *paths, rates, twin.efficiency, mixing, round(twin.delay / step), rng,
         )  # fmt: skip
-        lead_in = twin.strength(spec.dt) * (ground - centre) + _complex_noise(rng, (len(shot), spec.lead))
-        whole = np.concatenate([lead_in, signal], axis=1)
-        whole = (
-            lfilter([1.0], [1.0, *np.negative(twin.whitening)], whole, axis=1) if twin.whitening else whole
-        )
+        before = spec.lead + (_WARM_UP_BINS if twin.whitening else 0)
+        lead_in = twin.strength(spec.dt) * _quadratures(first_field, mixing)[:, None]
+        whole = np.concatenate([lead_in + _complex_noise(rng, (len(shot), before)), signal], axis=1)
+        if twin.whitening:
+            whole = lfilter([1.0], [1.0, *np.negative(twin.whitening)], whole, axis=1)[:, _WARM_UP_BINS:]
         iq = np.stack([whole.real, whole.imag], axis=-1) @ twin.chain().T + twin.offset
+        for frequency, amplitude in twin.spurs:
+            turns = frequency * np.arange(iq.shape[1])[:, None] + rng.random((len(shot), 1, 1)) - [0, 0.25]
+            iq += amplitude * np.cos(2 * np.pi * turns)
+        iq[..., spec.quadratures :] = 0
         iq[np.arange(-spec.lead, spec.bins) >= length[:, None]] = np.nan
         level = rng.random(len(shot)) > (1 + bloch[np.arange(len(shot)), axis]) / 2
         outcome = level ^ (rng.random(len(shot)) < np.array(twin.readout_errors)[level.astype(int)])
+        axis, outcome = (np.where(tomography, labels, UNLABELLED) for labels in (axis, outcome))
         yield Records(
-            spec,
-            iq.astype(np.float32),
-            length,
-            preparation,
-            axis.astype(np.int8),
-            outcome,
-            np.ones(len(shot), bool),
+            spec, iq.astype(np.float32), length, preparation, axis, outcome, np.ones(len(shot), bool)
         )
+
+
+@kernel(fastmath=True)
+def _quadratures(field: Any, mixing: tuple[complex, complex]) -> Any:
+    """The mean that a field gives the two quadratures, held as the two parts of one complex number."""
+    return (field * np.conj(mixing[0])).real + 1j * (field * np.conj(mixing[1])).real
 
 
 def _complex_noise(rng: np.random.Generator, shape: tuple[int, int]) -> Complexes:
     return rng.standard_normal((*shape, 2)) @ np.array([1, 1j]) / np.sqrt(2)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _shots(
-    prepared: NDArray[np.float32],
+    prepared: NDArray[np.float64],
     length: NDArray[np.int32],
     bins: int,
     per_bin: int,
-    first_field: complex,
+    first_field: Complexes,
     levels: int,
     rotations: Complexes,
     closing: Complexes,
@@ -94,26 +112,38 @@ def _shots(
     push: Complexes,
     rates: NDArray[np.float64],
     efficiency: float,
+    mixing: tuple[complex, complex],
+    delay: int,
     rng: np.random.Generator,
 ) -> tuple[Complexes, NDArray[np.float64]]:
-    """Each record in units of its noise, about the centre, and the Bloch vector of its final pure state."""
+    """Each record in units of its noise, about the centre, and the Bloch vector of its final pure state.
+
+    The record trails the field by `delay` steps. Before t = 0 and after the end, the field is taken to stand still.
+    """
     signal, bloch = np.zeros((len(length), bins), np.complex128), np.empty((len(length), 3))
     noise, field = np.empty(bins * per_bin, np.complex128), np.empty(bins * per_bin, np.complex128)
+    mixed, squeezing = np.empty_like(noise), (mixing[0] ** 2 + mixing[1] ** 2) / 2
     for shot in range(len(length)):
         x, y, z = prepared[shot]
-        psi = coherent_state(0, first_field, levels)
+        psi = coherent_state(0, first_field[shot], levels)
         rotate(psi, np.sqrt((1 + z) / 2) + 0j, -np.sqrt((1 - z) / 2) * np.exp(-1j * np.arctan2(y, x)))
         steps = length[shot] * per_bin
         for k in range(steps):
             noise[k] = complex(rng.standard_normal(), rng.standard_normal()) * np.sqrt(0.5)
+            mixed[k] = mixing[0] * noise[k].real + mixing[1] * noise[k].imag
         if steps:
             own = rotations[: steps + 1].copy()
             own[steps] = closing[steps - 1]
-            evolve(psi, own, centre, push, noise[:steps], rates, rng, field)
+            evolve(psi, own, centre, push, mixed[:steps], rates, rng, field, squeezing)
         for t in range(length[shot]):
             seen = 0j
-            for k in range(t * per_bin, (t + 1) * per_bin):
-                seen += np.sqrt(rates[0]) * (field[k] - centre[k]) + noise[k]
+            for k in range(t * per_bin - delay, (t + 1) * per_bin - delay):
+                held = field[min(k, steps - 1)] - centre[0] if k >= 0 else first_field[shot]
+                seen += np.sqrt(rates[0]) * _quadratures(held, mixing)
+                if 0 <= k < steps:
+                    seen += noise[k]
+                else:
+                    seen += complex(rng.standard_normal(), rng.standard_normal()) * np.sqrt(0.5)
             lost = complex(rng.standard_normal(), rng.standard_normal())
             signal[shot, t] = np.sqrt(efficiency / per_bin) * seen + np.sqrt((1 - efficiency) / 2) * lost
         ground, excited, coherence = (

@@ -1,4 +1,4 @@
-"""The qubit and its resonator as a pure state under perfect heterodyne detection.
+"""The qubit and its resonator as a pure state under perfect detection, heterodyne or of one quadrature.
 
 Mixing that record with noise gives the stochastic master equation at any efficiency, at the cost of a
 state vector rather than a matrix. None of this is shared with the filter that it is used to judge.
@@ -10,11 +10,11 @@ Loops are written out, because each array expression adds about a second to the 
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy.stats import poisson
 
 from blochscope.base import InputError
+from blochscope.base._kernels import kernel
 
 Complexes = NDArray[np.complex128]
 MAX_LEVELS = 24
@@ -30,7 +30,7 @@ def levels_for(excursion: float) -> int:
     return levels
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def coherent_state(excited: int, field: complex, levels: int) -> Complexes:
     """ψ[qubit, n], not normalised."""
     psi = np.zeros((2, levels), np.complex128)
@@ -40,7 +40,7 @@ def coherent_state(excited: int, field: complex, levels: int) -> Complexes:
     return psi
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def rotate(psi: Complexes, u: complex, v: complex) -> None:
     """Apply [[u, v], [−v*, u*]] to the qubit."""
     for n in range(psi.shape[1]):
@@ -48,7 +48,7 @@ def rotate(psi: Complexes, u: complex, v: complex) -> None:
         psi[0, n], psi[1, n] = u * g + v * e, u.conjugate() * e - v.conjugate() * g
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def evolve(
     psi: Complexes,
     rotations: Complexes,
@@ -58,13 +58,14 @@ def evolve(
     rates: NDArray[np.float64],
     rng: np.random.Generator,
     field: Complexes,
+    squeezing: complex = 0j,
 ) -> None:
     """Advance `psi` by `len(noise)` steps, and write the mean field in each to `field`.
 
     `rotations[k]` is (u, v) of the drive and the Stark shift from the middle of step k − 1 to that of
     step k; the first and the last span half a step. `push` is the drive that the displacement leaves over.
-    `noise` has unit variance. `rates` are κ, χ, the resonator's and the qubit's detuning, and the rates
-    of relaxation, excitation and dephasing.
+    `noise` has ⟨|n|²⟩ = 1 and ⟨n²⟩ = `squeezing`, which is 0 for heterodyne detection. `rates` are κ, χ, the
+    resonator's and the qubit's detuning, and the rates of relaxation, excitation and dephasing.
     """
     kappa, chi, tone_detuning, qubit_detuning = rates[0], rates[1], rates[2], rates[3]
     down, up, dephasing = rates[4], rates[5], rates[6]
@@ -96,7 +97,8 @@ def evolve(
         ground, excited, pull = ground * inverse, excited * inverse, -1j * chi * centre[k]
         mean = mean * inverse + (push[k] + pull * (ground - excited)) / 2
         field[k] = centre[k] + mean
-        kick, scale = leak * (leak * mean + noise[k]).conjugate(), np.sqrt(inverse)
+        sample = leak * (mean + squeezing * mean.conjugate()) + noise[k]
+        kick, scale = leak * sample.conjugate(), np.sqrt(inverse)
         for q in range(2):  # exp(raising a† + lowering a), to second order
             raising = push[k] - pull if q else push[k] + pull
             lowering = kick - raising.conjugate()
@@ -105,6 +107,11 @@ def evolve(
             for n in range(levels):
                 twice = raising * (root[n] * once[q, n]) + lowering * (root[n + 1] * once[q, n + 2])
                 psi[q, n] = (held[q, n + 1] + once[q, n + 1] + 0.5 * twice) * scale
+            if squeezing:  # exp(−m* κ a² / 2)
+                for n in range(levels - 2):
+                    psi[q, n] -= (
+                        0.5 * kappa * squeezing.conjugate() * (root[n + 1] * root[n + 2]) * psi[q, n + 2]
+                    )
         hazard = down * excited + up * ground + dephasing / 2
         survival -= hazard * (1 - survival)
         if survival <= 0:
@@ -115,7 +122,7 @@ def evolve(
         psi[0, n], psi[1, n] = psi[0, n] * half[0, n], psi[1, n] * half[1, n]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _jump(psi: Complexes, choice: float, down: float, up: float) -> None:
     for n in range(psi.shape[1]):
         if choice < down:
@@ -126,7 +133,7 @@ def _jump(psi: Complexes, choice: float, down: float, up: float) -> None:
             psi[1, n] = -psi[1, n]
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def project(psi: Complexes, rng: np.random.Generator) -> tuple[int, complex]:
     """Measure z. Returns the level, and the resonator's mean field about the centre given that level."""
     ground, excited = 0.0, 0.0
@@ -139,7 +146,7 @@ def project(psi: Complexes, rng: np.random.Generator) -> tuple[int, complex]:
     return level, mean / (excited if level else ground)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def step_rotations(drive: Complexes, splitting: NDArray[np.float64], per_step: int) -> Complexes:
     """The `rotations` of `evolve` from finer samples of H = splitting σz − (drive |g⟩⟨e| + h.c.) / 2."""
     steps = len(drive) // per_step

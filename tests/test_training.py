@@ -14,10 +14,11 @@ from blochscope.base import CancelledError, InputError
 from blochscope.models import Twin, _twin_fit, load_model, predict, train
 from blochscope.models._first_guess import ensemble_means, first_guesses
 from blochscope.models._lstm import LstmEstimator
+from blochscope.models._noise_fit import first_noise_guess
 from blochscope.models._onnx_export import export_network
 from blochscope.models._onnx_wide import widened
+from blochscope.models._parameters import Parameters
 from blochscope.models._training_set import TrainingSet, write_training_set
-from blochscope.models._unknowns import Unknowns
 from blochscope.records import Records, RecordSpec, export_run, import_run, save_run
 from blochscope.sim import simulate_records
 
@@ -65,7 +66,7 @@ def test_an_error_in_the_drives_phase_is_not_taken_for_the_other_sign_of_chi(tmp
 def test_newton_steps_on_all_records_reach_the_maximum_from_a_part_of_them(
     short_run, fitted, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(_twin_fit, "_MIDDLE_WORK", 1e5)
+    monkeypatch.setattr(_twin_fit, "MIDDLE_WORK", 1e5)
     write_training_set([short_run], tmp_path, lambda: None)
     best = fitted.card.report
     found = _twin_fit.fit_twin(TrainingSet(tmp_path), {}, 0, lambda _: None, 1, best["ended_at"]).report
@@ -172,7 +173,7 @@ def test_the_papers_recipe_learns_from_labels_and_not_from_shuffled_ones(short_r
         replace(records, outcome=np.random.default_rng(0).permutation(records.outcome)), tmp_path / "shuffled"
     )
     summary = validate(train(shuffled, tmp_path / "model", effort=0.1, units=8), shuffled).summary()
-    assert not summary["beats_ensemble_mean"] and summary["verdict"].startswith("no better")
+    assert not summary["beats_ensemble_mean"] and "no better" in summary["verdict"]
 
 
 def test_validation_knows_the_training_records_in_any_guise(fitted, short_run, tmp_path):
@@ -244,5 +245,7 @@ def test_the_record_tells_the_drive_from_its_aliases_between_sparse_durations(tm
     records = simulate_records(Twin(rabi_hz=rabi), spec, 3000, seed=seed, lengths=range(0, 61, 20))
     write_training_set([save_run(records, tmp_path / "run")], tmp_path, lambda: None)
     data = TrainingSet(tmp_path)
-    guesses = first_guesses(ensemble_means(data, data.fitted), Unknowns(data.validity, {}))
+    parameters = Parameters(data.validity, {})
+    noise = first_noise_guess(data, data.fitted, parameters)
+    guesses = first_guesses(ensemble_means(data, data.fitted, parameters.twin(noise)), parameters, noise)
     assert guesses[0]["rabi"] == pytest.approx(rabi, rel=0.15)

@@ -1,6 +1,7 @@
 """The analysis of a run by the live model: its numbers, its figures and its report."""
 
 import threading
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from blochscope.app._window._desk import Desk
 from blochscope.app._window._export import offer_export
 from blochscope.app._window._widgets import Table, button, choice, column, label, row
 from blochscope.base import InputError
+from blochscope.base._child import in_child_process
+from blochscope.base._colours import PALETTE
 from blochscope.base._units import parse_quantity
 
 
@@ -61,7 +64,10 @@ class AnalysePanel(QWidget):
         offer_export(self.picture, self.columns, lambda: self.picture.pixmap)
         self.numbers = Table("Quantity", "Value")
         controls = row("Window", self.window_length, self.analyse, self.browser, None, "Figure", self.figure)
-        self.setLayout(column(controls, self.run, (self.picture, 7), self.caption, (self.numbers, 3)))
+        self.verdict = label(wrap=True)
+        self.setLayout(
+            column(controls, self.run, self.verdict, (self.picture, 7), self.caption, (self.numbers, 3))
+        )
 
     def _analyse(self) -> None:
         run, model, typed = self.desk.chosen_run, self.desk.follower.model, self.window_length.text().strip()
@@ -73,17 +79,19 @@ class AnalysePanel(QWidget):
             raise InputError(f"Window: {error}.") from None
         out = self.desk.new_folder("reports", model.card.method)
 
-        def work(_: threading.Event) -> tuple[Analysis, Path]:
+        def work(stop: threading.Event) -> tuple[Analysis, Path]:
             result = analyze(model, run, window=window)
-            return result, save_report(result, out)
+            return result, in_child_process(partial(save_report, result, out), "Writing the report", stop)
 
         self.desk.start("analysing", work, self._show)
 
     def _show(self, outcome: tuple[Analysis, Path]) -> None:
         self.result, self._report = outcome
-        notes = (
-            (what, why) for what, _, why in (message.partition(": ") for message in self.result.messages)
-        )
+        failed = self.result.describes_the_data is False
+        self.verdict.setText(f"{self.result.run.path.name}: {self.result.check.verdict}")
+        self.verdict.setStyleSheet(f"color: {PALETTE[3]}; font-weight: bold" if failed else "")
+        notes = [("Detection", self.result.detection)] if self.result.detection else []
+        notes += [("Note", message) for message in self.result.messages]
         self.numbers.fill([*self.result.table().items(), *notes])
         self.figure.clear()
         self.figure.addItems(name for name in FIGURES if self._report.with_name(f"{name}.png").exists())

@@ -1,5 +1,6 @@
 """The shot that has just arrived, and what builds up from all of them."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,15 @@ from blochscope.app._window._feed import HISTOGRAM_BINS, ShotView
 from blochscope.app._window._plot import Plot
 from blochscope.app._window._sphere import BlochSphere
 from blochscope.app._window._widgets import CheckBox, ask_path, button, choice, column, label, row
+from blochscope.base import InputError
 from blochscope.base._colours import AXIS_COLOURS, PALETTE, QUADRATURE_COLOURS
 from blochscope.models import Estimator
+from blochscope.models._estimator import without_tomography
 from blochscope.records import AXES, PREPARATIONS
 
 _SLOW_EVERY = 4
 """Frames from one of the slower plots to the next; they take turns."""
+_log = logging.getLogger("blochscope")
 
 
 _CLOUDS = {
@@ -39,6 +43,7 @@ class LivePanel(QWidget):
         self.view: ShotView | None = None
         self.shown = self._shown_before = self._frames = 0
         self._following, self._span = desk.follower, 0.0
+        self._doubted = False
         self.record = Plot("", "Record (mV)", "The demodulated weak measurement of one shot.", legend=True)
         self.components = [
             Plot(
@@ -99,8 +104,19 @@ class LivePanel(QWidget):
             self.desk.load_model(path, self.compare if second else self.desk.use_model)
 
     def compare(self, model: Estimator | None) -> None:
-        """Set the second estimator."""
+        """Set the second estimator. One that does not apply to the shots on the screen is refused."""
+        self._doubted = bool(model and self.view and model.check(without_tomography(self.view.batch.records)))
         self.desk.feed.second = model
+
+    def _check_second(self, view: ShotView) -> None:
+        """Against the records of a further run."""
+        if second := self.desk.feed.second:
+            try:
+                self._doubted = bool(second.check(without_tomography(view.batch.records)))
+            except InputError as error:
+                self.desk.feed.second = None
+                view.paths.pop("second", None)
+                _log.warning("The second estimator was taken away. %s", error)
 
     def _frozen(self, frozen: bool) -> None:
         self.index.setEnabled(frozen and self.view is not None)
@@ -131,7 +147,8 @@ class LivePanel(QWidget):
     def _describe(self) -> None:
         live, second, follower = self.desk.follower.model, self.desk.feed.second, self.desk.follower
         text = f"Live: {live.card.method}" if live else "No model: load, train or learn one"
-        self.models.setText(text + (f"; second: {second.card.method}" if second else ""))
+        doubt = " (may not apply)" if self._doubted else ""
+        self.models.setText(text + (f"; second: {second.card.method}{doubt}" if second else ""))
         kept = self.desk.live.acquisition.progress.kept if self.desk.live else follower.followed
         unseen = max(kept - (self.shown - self._shown_before), 0)
         self.skipped.setText(f"Skipped: {unseen:,} by the display, {follower.skipped:,} by the model")
@@ -140,15 +157,17 @@ class LivePanel(QWidget):
         self.view, records, index = view, view.batch.records, view.index
         spec, times = records.spec, records.spec.time * 1e6
         size, unit = (1e3, "mV") if spec.unit == "V" else (1, spec.unit)
-        iq = records.iq[index, spec.lead :] * size
+        iq = records.iq[index, spec.lead :, : spec.quadratures] * size
         if self._span != times[-1]:
             self._span = times[-1]
+            self._check_second(view)
+            self.record.erase()
             self.record.label_axes("", f"Record ({unit})")
-            centre, spread = (f(records.iq * size) for f in (np.nanmean, np.nanstd))
+            centre, spread = (f(records.iq[..., : spec.quadratures] * size) for f in (np.nanmean, np.nanstd))
             self.record.setYRange(float(centre - 4 * spread), float(centre + 4 * spread))
             for plot in (self.record, *self.components):
                 plot.setXRange(0, times[-1], padding=0)
-        for values, name, colour in zip(iq.T, "IQ", QUADRATURE_COLOURS, strict=True):
+        for values, name, colour in zip(iq.T, "IQ", QUADRATURE_COLOURS, strict=False):
             self.record.draw(name, times[1:], values, colour)
         for axis, plot in enumerate(self.components):
             styles = {
@@ -162,9 +181,11 @@ class LivePanel(QWidget):
                 else:
                     plot.erase(name)
         self.sphere.show_path(next(iter(view.paths.values()), np.zeros((0, 3))))
+        found = f"{AXES[records.axis[index]]} found {'+1' if records.outcome[index] == 0 else '−1'}"
+        found = found if records.labelled[index] else "no tomography"
         self.shot.setText(
-            f"Prepared in {PREPARATIONS[records.preparation[index]]}, driven for {times[records.length[index]]:.2f} µs,"
-            f" {AXES[records.axis[index]]} found {'+1' if records.outcome[index] == 0 else '−1'}"
+            f"Prepared in {PREPARATIONS[records.preparation[index]]},"
+            f" watched for {times[records.length[index]]:.2f} µs, {found}"
         )
 
     def _draw_histogram(self) -> None:

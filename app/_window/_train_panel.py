@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 from PyQt6.QtWidgets import QDoubleSpinBox, QProgressBar, QWidget
 
+from blochscope.analysis._result import UNRELIABLE
 from blochscope.app._window._desk import Desk
 from blochscope.app._window._plot import Plot
 from blochscope.app._window._widgets import CheckBox, Table, button, choice, column, label, row
@@ -19,6 +20,8 @@ _OF_A_NETWORK = {
     "held_out_cross_entropy": "Held-out cross-entropy",
     "distance_to_teacher": "RMS miss of its teacher",
 }
+_OF_A_TWIN = {"detection": "Detection", "low_pass": "Low-pass filter"}
+_UNITS = {"_hz": "Hz", "_rate": "1/s", "_rad": "rad", "_s": "s"}
 _log = logging.getLogger("blochscope")
 
 
@@ -124,9 +127,15 @@ class TrainPanel(QWidget):
             rows += [
                 (title, f"{report[name]:.4f}") for name, title in _OF_A_NETWORK.items() if name in report
             ]
+            rows += [(title, report[name]) for name, title in _OF_A_TWIN.items() if name in report]
             for name, entry in report.get("parameters", {}).items():
-                unit = "Hz" if name.endswith("_hz") else "1/s" if name.endswith("_rate") else ""
+                unit = next((unit for ending, unit in _UNITS.items() if name.endswith(ending)), "")
+                text = format_measured(entry["value"], entry["uncertainty"], unit)
+                mark = "" if entry.get("determined", True) else " (not fixed by the data)"
                 rows.append(
-                    (name.removesuffix("_hz"), format_measured(entry["value"], entry["uncertainty"], unit))
+                    (
+                        name.removesuffix("_hz"),
+                        text + (mark if report.get("fits", True) else f"  {UNRELIABLE}"),
+                    )
                 )
-            self.found.fill([*rows, *(("Warning", warning) for warning in report.get("warnings", ()))])
+            self.found.fill([*(("Warning", warning) for warning in report.get("warnings", ())), *rows])

@@ -84,7 +84,9 @@ class TrustPanel(QWidget):
         self.gain.draw("excess", *self._curve("excess"), PALETTE[3])
         if not validation:
             self.tomography.erase("x", "y", "z")
-            return self.verdict.setText("Validation begins once a model has followed some hundred shots.")
+            return self.verdict.setText(
+                "Validation begins once a model has followed some hundred shots that end in tomography."
+            )
         summary = validation.summary()
         errors = ", ".join(
             f"{name} {error:.3f} ({summary['epsilon_proj'][name]:.3f})"
@@ -95,6 +97,6 @@ class TrustPanel(QWidget):
             shown = part.well_filled()
             self.tomography.draw(name, shown.predicted, shown.measured, colour, "o", 7)
         return self.verdict.setText(
-            f"On the latest {validation.records:,} shots, {validation.method} is {summary['verdict']}: it gains"
+            f"On the latest {validation.records:,} shots, with {validation.method}: {summary['verdict']}. It gains"
             f" {validation.gain:.4f} ± {validation.gain_error:.4f} nats per shot.\nε (and its noise floor): {errors}."
         )
