@@ -18,6 +18,16 @@ STUDIES = {
     "devices": "accuracy.random_devices",
     "reference-data": "accuracy.reference_data",
     "mismatch": "mismatch.unmodelled_data",
+    "amplifiers": "amplifiers.foreign_amplifiers",
+    "random-amplifiers": "amplifiers.random_amplifiers",
+    "filters": "amplifiers.steep_filters",
+    "other-systems": "amplifiers.foreign_systems",
+    "parity": "parity.measured_jumps",
+    "false-alarms": "check.false_alarms",
+    "smallest-errors": "check.smallest_errors",
+    "fair-approximation": "check.fair_approximation",
+    "resonator-computed": "resonators.computed_sweeps",
+    "resonator-measured": "resonators.measured_sweeps",
     "drives": "physics.across_drives",
     "modulation": "physics.hidden_modulation",
     "coverage": "physics.coverage",
@@ -39,12 +49,13 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, default=Path("../shared/data"), help="The reference data, if any."
     )
+    parser.add_argument("--parity", type=Path, help="For the study `parity`: the path of measurements.npz.")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"no such study: {', '.join(unknown)}")
     logging.getLogger("blochscope").addHandler(logging.NullHandler())
     with tempfile.TemporaryDirectory() as scratch:
-        shop = Workshop(options.work or Path(scratch), options.threads, options.data)
+        shop = Workshop(options.work or Path(scratch), options.threads, options.data, options.parity)
         for name in options.studies or STUDIES:
             module, function = STUDIES[name].split(".")
             print(f"\n## {name}\n", flush=True)

@@ -6,7 +6,6 @@ from benchmarks.devices import SPEC, distance, paper_twin, probes, random_twin, 
 from benchmarks.workshop import Lines, Workshop, as_filter, heading
 from blochscope.calibration import calibrate_readout
 from blochscope.models import exact_filter
-from blochscope.records import Run, import_run
 
 LARGE, SMALL = 283_000, 28_000
 DEVICES = range(101, 109)
@@ -80,10 +79,7 @@ def reference_data(shop: Workshop) -> Lines:
     if not (shop.data / "records").exists():
         yield f"Skipped: {shop.data} holds no reference data."
         return
-    runs = {}
-    for name in ("train", "probe"):
-        path = shop.folder / f"reference-{name}"
-        runs[name] = Run(path) if path.exists() else import_run(shop.data / "records" / f"{name}.h5", path)
+    runs = {name: shop.imported(shop.data / "records" / f"{name}.h5") for name in ("train", "probe")}
     records, optimum = runs["probe"].load(), np.load(shop.data / "records" / "probe_optimum.npy")
     records = records[records.length == optimum.shape[1]]
     network = shop.trained(runs["train"], "lstm-twin")[0]

@@ -12,7 +12,7 @@ from typing import Any
 from benchmarks.devices import SPEC
 from blochscope.models import Estimator, Twin, load_model, train
 from blochscope.models._store import FILTERS
-from blochscope.records import Records, RecordSpec, Run, save_run
+from blochscope.records import Records, RecordSpec, Run, import_run, save_run
 from blochscope.sim import simulate_records
 
 Lines = Iterator[str | Sequence[object]]
@@ -37,6 +37,13 @@ class Workshop:
     folder: Path
     threads: int | None
     data: Path
+    parity: Path | None = None
+    """The measured parity records."""
+
+    def imported(self, file: Path) -> Run:
+        """A file's records as a run."""
+        path = self.folder / f"{file.parent.name}-{file.stem}"
+        return Run(path) if path.exists() else import_run(file, path)
 
     def stored(self, name: str, batches: Callable[[], Iterable[Records]]) -> Run:
         """The run of that name, made if it is not there yet."""
