@@ -41,7 +41,7 @@ def first_noise_guess(
     values["spurs"] = find_spurs(longest.iq[longest_half, : data.lead + median, : spec.quadratures])
     if spec.filter == "unknown":
         twin, order = parameters.twin(values), most_taps(spec.bins)
-        parts = [_lagged_sums(twin, batch, 0.0, order) for batch in batches]
+        parts = [_lagged_sums(twin, batch, 0.0, spec.bins) for batch in batches]
         sums = sum(parts[1:], parts[0])
         if sums.count > 50 * order + 50:
             values["whitening"] = (
@@ -72,11 +72,11 @@ def first_noise_guess(
 def refitted_noise(likelihood: Likelihood, values: Values) -> Values:
     """With the taps that best predict the record less the twin's signal; `values` itself if its own do as well."""
     twin, matrices = likelihood.prepare(values)
-    order = most_taps(likelihood.parameters.spec.bins)
+    order = most_taps(bins := likelihood.parameters.spec.bins)
 
     def block_sums(batch: Batch) -> LaggedSums:
         return _lagged_sums(
-            twin, batch, run_filter(twin, matrices, batch).innovations(twin, batch).signal, order
+            twin, batch, run_filter(twin, matrices, batch).innovations(twin, batch).signal, bins
         )
 
     parts = list(likelihood.each_block(block_sums))
@@ -95,7 +95,7 @@ def _slack(parameters: Parameters, values: Values) -> float:
     """Where to spare taps. Many can take slow jumps for noise, which only tomography would tell apart, or fill
     the notch that the fit of a spur leaves.
     """
-    return 0.03 if not parameters.labelled else 0.005 if values["spurs"] else 0.0
+    return 0.03 if not parameters.labelled else 0.01 if values["spurs"] else 0.0
 
 
 def with_look_ahead(values: Values) -> Values:
@@ -104,18 +104,17 @@ def with_look_ahead(values: Values) -> Values:
     return values | {"look_ahead": int(np.clip(bins, 0, MAX_LOOK_AHEAD))}
 
 
-def _lagged_sums(twin: Twin, batch: Batch, signal: NDArray[Any] | float, order: int) -> LaggedSums:
+def _lagged_sums(twin: Twin, batch: Batch, signal: NDArray[Any] | float, bins: int) -> LaggedSums:
     """In the frame of the two quadratures, and in units of the whitened noise. `signal` is that of `Innovations`."""
     unchain = np.linalg.pinv(twin.chain(), 1e-9)[: 2 if twin.second_gain else 1] * 2**0.5
     samples = unchain @ np.nan_to_num(batch.rows - np.array(twin.offset)[:, None])
-    if twin.spurs:
+    time = np.arange(len(samples)) - batch.lead + twin.look_ahead  # When the filter takes each row.
+    usable = (time[:, None] >= twin.blind_bins) & (time[:, None] < batch.length)
+    if twin.spurs:  # Fitting them cuts a notch into the noise, which is narrow only in a long record.
         samples = without_spurs(
             samples, np.arange(len(samples))[:, None] < batch.lead + batch.length, twin.spurs
         )
-    time = (
-        np.arange(len(samples)) - batch.lead + twin.look_ahead
-    )  # The bin in which the filter takes each row.
-    usable = (time[:, None] >= twin.blind_bins) & (time[:, None] < batch.length)
+        usable &= batch.length > bins / 2
     if not isinstance(signal, float):
         signal = signal[np.clip(time, 0, len(signal) - 1)] if len(signal) else 0.0
-    return LaggedSums.of(samples, signal, usable, order)
+    return LaggedSums.of(samples, signal, usable, most_taps(bins))

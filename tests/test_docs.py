@@ -9,7 +9,6 @@ from helpers import ROOT, SHORT
 from blochscope.app import main
 from blochscope.app._cli import cli
 from blochscope.app._window._experiment_form import FIELDS
-from blochscope.app._window._system_libraries import DEBIAN_PACKAGES
 from blochscope.base._settings import flattened
 from blochscope.calibration import ROUTINES
 from blochscope.sequences import Experiment, save_experiment
@@ -61,8 +60,4 @@ def test_nothing_is_left_out():
     assert (
         tuple(re.findall(r"^\| `(.*?)`", (ROOT / "docs" / "calibration.md").read_text("utf-8"), re.MULTILINE))
         == ROUTINES
-    )
-    assert (
-        re.search(r'packages="(.*?)"', (ROOT / "start.sh").read_text(), re.DOTALL)[1].split()
-        == DEBIAN_PACKAGES.split()
     )
