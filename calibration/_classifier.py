@@ -9,7 +9,6 @@ import numpy as np
 
 from blochscope.base import InputError
 from blochscope.base._files import plain
-from blochscope.calibration._measured_shots import load_shots as load_shots
 from blochscope.calibration._results import Array, Curve, Plot
 
 Shots = Array | Sequence[Array]
