@@ -291,6 +291,12 @@ def test_an_error_of_the_m3202a_is_not_taken_for_running_and_off_is_0_volts(monk
             rack.set_trigger(marker_delay=0.5e-9)
 
 
+@pytest.mark.parametrize("awg", ["HDAWG", "M3202A"])
+def test_a_wave_beyond_full_scale_is_refused_rather_than_wrapped(awg):
+    with open_rack(with_awg(awg)) as rack, pytest.raises(InputError, match="beyond the AWG's full scale"):
+        rack.awg.load(few_pulses(rack.tuning, scale=3)[1])
+
+
 def test_a_cycle_too_large_for_the_m3202a_is_refused_at_once(tmp_path):
     with pytest.raises(InputError, match="limit of 500,000,000 samples"):
         acquire(FEW.changed({"period": "100 ms"}), with_awg("M3202A"), tmp_path / "run")

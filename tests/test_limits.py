@@ -179,6 +179,14 @@ def test_a_scripts_own_station_is_held_to_the_limits_for_as_long_as_the_rack_is_
         assert fridge.sources["pump"].power == 25
 
 
+def test_an_initial_power_does_not_make_a_pump_that_is_on_jump(sent):
+    config = station(**pump(parameters={"power": {"initial_value": 18}}))
+    connections = FakeConnections(config)
+    vars(connections.fridge.sources["pump"]).update(frequency=7.4e9, power=0, on=True)
+    Rack.connect(config, connections).close()
+    assert sent == []
+
+
 def test_an_lo_found_on_past_its_limit_goes_off_before_it_is_tuned_into_the_band(rack, sent):
     vars(rack.fridge.sources["qubit_lo"]).update(frequency=1e9, power=19, on=True)
     play(rack)

@@ -6,10 +6,11 @@ from helpers import ROOT, SHORT, all_off, station
 from playing import play, scpi
 
 from blochscope.base import InputError, InstrumentError
-from blochscope.drivers import StationConfig, load_station
+from blochscope.drivers import Rack, StationConfig, load_station
 from blochscope.drivers._reference import UnlockedError
 from blochscope.lab import acquire, check_station, open_rack
 from blochscope.sim._fake_scpi import FakeSource
+from blochscope.sim._rack import FakeConnections
 
 FEW = SHORT.changed({"shots": 200})
 SGS = "qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A"
@@ -99,6 +100,26 @@ def test_other_instruments_are_left_alone_until_a_script_asks_for_one(monkeypatc
             and rack.snapshot()["instruments"]["dac"]["parameters"]["dac1"]["value"] == 3
         )
     assert not type(dac).exist("dac")
+
+
+def test_a_second_entry_for_the_pumps_instrument_sends_no_initial_value():
+    entry = station().instruments["pump"].to_dict() | {"parameters": {"power": {"initial_value": 25}}}
+    config = station(instruments__again=entry)
+    connections = FakeConnections(config)
+    with Rack.connect(config, lambda role, kind: connections(role or "pump", kind)) as rack:
+        assert rack.station["again"].power() == connections.fridge.sources["pump"].power == -10
+
+
+def test_an_unchanged_frequency_is_never_sent_again(rack, monkeypatch):
+    """A real source would jump in phase."""
+    play(rack)
+    rack.outputs_off()
+    names, apply = [], FakeSource._apply
+    monkeypatch.setattr(
+        FakeSource, "_apply", lambda s, name, value: names.append(name) or apply(s, name, value)
+    )
+    play(rack)
+    assert set(names) == {"POW", "OUTP"}
 
 
 def test_the_old_form_of_an_entry_is_shown_its_new_one():
