@@ -186,10 +186,20 @@ def test_closing_the_console_aborts_the_card_and_turns_all_off_in_time(tmp_path,
 
 def test_an_emergency_stop_outlasts_no_instrument_that_hangs(rack, monkeypatch, caplog):
     play(rack)
-    released = threading.Event()
+    released, flowing, ended = threading.Event(), threading.Event(), []
+
+    def stream():
+        with pytest.raises(InstrumentError, match="closing"):
+            raw = rack.digitizer.plan(256, PERIOD, 0.4)
+            rack.digitizer.stream(raw, PERIOD, flowing.set, lambda _: not released.wait(0.01))
+        ended.append(not alazar(rack).armed)
+
+    threading.Thread(target=stream, daemon=True).start()
+    flowing.wait(60)
     monkeypatch.setattr(rack.awg, "halt", released.wait)
     began = time.monotonic()
     rack.emergency_stop()
     assert time.monotonic() - began < 5 and "awg (no answer)" in caplog.text
     assert not any(source.on for source in rack.fridge.sources.values())
+    assert ended == [True]
     released.set()
