@@ -83,6 +83,10 @@ def load_instrument(
             Instrument.find_instrument(unique).close()
         if isinstance(error, BlochscopeError) or not isinstance(error, Exception):
             raise
+        if isinstance(error, TypeError) and "__init__()" in str(error):
+            raise InputError(
+                f"instruments.{name}: its `address` and `init` do not suit the driver: {error}"
+            ) from error
         where = f" at {entry['address']}" if "address" in entry else ""
         raise InstrumentError(f"{name} ({kind.__name__}{where}) did not answer: {error}") from error
 

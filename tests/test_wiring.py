@@ -130,6 +130,11 @@ def test_the_old_form_of_an_entry_is_shown_its_new_one():
         open_rack(station(instruments__pump__type="HittiteHMCT2100"))
 
 
+def test_a_missing_address_is_not_taken_for_a_silent_instrument():
+    with pytest.raises(InputError, match=r"instruments\.pump: .*missing.*'address'"):
+        open_rack(station(instruments__pump__address=None))
+
+
 @pytest.mark.parametrize(
     "kind",
     [
