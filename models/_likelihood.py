@@ -25,6 +25,8 @@ _IMPOSSIBLE = -1e4
 _FLOOR = 1e-4
 """Under the probability of an outcome, so that one wrong label cannot veto a readout error of zero."""
 _BLOCKS_AT_ONCE = 64
+_KEPT_BINS = 4e6
+"""Records up to this size stay in memory, 64 MB of it; more are read anew for each evaluation."""
 
 
 @dataclass(frozen=True)
@@ -107,13 +109,19 @@ class Likelihood:
     ) -> None:
         self.parameters, self.count, self.levels = parameters, len(rows), levels
         self._data, self._blocks, self._pool, self._poll = data, data.by_length(rows, BLOCK), pool, poll
+        self._small = (data.index["length"][rows] + data.lead).sum() <= _KEPT_BINS
+        self._kept: dict[int, Batch] = {}
+
+    def _batch(self, index: int) -> Batch:
+        batch = self._kept.get(index) or self._data.read(self._blocks[index])
+        return self._kept.setdefault(index, batch) if self._small else batch
 
     def each_block(self, work: Callable[[Batch], Result]) -> Iterator[Result]:
         """Apply `work` to each block."""
         for first in range(0, len(self._blocks), _BLOCKS_AT_ONCE):
             self._poll()
-            blocks = self._blocks[first : first + _BLOCKS_AT_ONCE]
-            yield from self._pool.map(lambda rows: work(self._data.read(rows)), blocks)
+            indices = range(first, min(first + _BLOCKS_AT_ONCE, len(self._blocks)))
+            yield from self._pool.map(lambda index: work(self._batch(index)), indices)
 
     def prepare(self, values: Values) -> tuple[Twin, FilterMatrices]:
         """The first arguments of `run_filter`."""

@@ -106,7 +106,7 @@ def with_look_ahead(values: Values) -> Values:
 
 def _lagged_sums(twin: Twin, batch: Batch, signal: NDArray[Any] | float, bins: int) -> LaggedSums:
     """In the frame of the two quadratures, and in units of the whitened noise. `signal` is that of `Innovations`."""
-    unchain = np.linalg.pinv(twin.chain(), 1e-9)[: 2 if twin.second_gain else 1] * 2**0.5
+    unchain = twin.unchain()[: 2 if twin.second_gain else 1] * 2**0.5
     samples = unchain @ np.nan_to_num(batch.rows - np.array(twin.offset)[:, None])
     time = np.arange(len(samples)) - batch.lead + twin.look_ahead  # When the filter takes each row.
     usable = (time[:, None] >= twin.blind_bins) & (time[:, None] < batch.length)

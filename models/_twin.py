@@ -168,6 +168,15 @@ class Twin(Settings):
         second = -self.second_gain if self.mirrored else self.second_gain
         return math.sqrt(2) * self.noise * rotation(self.angle) @ [[1, self.skew], [0, second]]
 
+    def unchain(self) -> NDArray[np.float64]:
+        """The inverse of `chain`. A quadrature that is not recorded comes out as 0."""
+        second = (-1 if self.mirrored else 1) / self.second_gain if self.second_gain else 0
+        return (
+            np.array([[1, -self.skew * second], [0, second]])
+            @ rotation(-self.angle)
+            / (math.sqrt(2) * self.noise)
+        )
+
 
 def rotation(angle: float) -> NDArray[np.float64]:
     """The 2×2 matrix that turns a plane by `angle` in rad."""

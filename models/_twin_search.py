@@ -71,6 +71,8 @@ class Search:
             return self._jumping()
         guesses = first_guesses(self.means, parameters, self.noise)
         self.stages.reached(0.15)
+        if not (parameters.labelled or asked or any(map(self._oscillates, guesses))):
+            return self._jumping()
         driven = self.best_of([self._oriented(guess) for guess in guesses], SEARCH_WORK, 8).values
         turns = math.hypot(driven["rabi"], driven["rabi_y"]) * parameters.duration
         if (parameters.labelled and turns > 0.1) or (asked and not parameters.labelled):
@@ -84,9 +86,11 @@ class Search:
         lead = likelihood.log_posterior(driven) - likelihood.log_posterior(jumping)
         if parameters.labelled:
             return driven if lead > -DECISIVE else jumping
-        # A drive that is too slow to oscillate only makes the qubit jump, and the record cannot tell the cause.
-        oscillates = turns > 1 and abs(driven["rabi"]) > math.exp(driven["log_dephasing"]) / 2
-        return self._with_known_sense(driven) if oscillates and lead > _HOPELESS else jumping
+        return self._with_known_sense(driven) if self._oscillates(driven) and lead > _HOPELESS else jumping
+
+    def _oscillates(self, values: Values) -> bool:
+        """A slower drive only makes the qubit jump, and the record alone cannot tell what causes a jump."""
+        return abs(values["rabi"]) > max(1 / self.parameters.duration, math.exp(values["log_dephasing"]) / 2)
 
     def _jumping(self) -> Values:
         """Quick jumps can pass for slow noise, so behind a filter the fit begins with too much noise."""

@@ -55,9 +55,7 @@ def further_signal(
     twin: Twin, iq: Floats, lead: int, first_bin: int, spurs: Floats | None
 ) -> tuple[Floats, Floats | None]:
     """`signal_of` from the record's bin `first_bin` on. What has been learnt of the `spurs` is carried along."""
-    offset, unchain = (
-        np.array(part, np.float32) for part in (twin.offset, np.linalg.pinv(twin.chain(), 1e-9))
-    )
+    offset, unchain = (np.array(part, np.float32) for part in (twin.offset, twin.unchain()))
     signal = normalise(iq, lead - twin.look_ahead, len(iq) - lead, offset, tap_table(twin.whitening), unchain)
     if twin.spurs:
         learning_from = max(twin.blind_bins - LEARNING_BINS * len(twin.spurs), 0)
