@@ -119,14 +119,12 @@ def _add_drive(result: Analysis, along: Sums) -> None:
 
 
 def _squeezing(result: Analysis, twin: Twin | None, central: Sums, quartic: Sums) -> complex:
-    """A twin knows its amplifier; the angle is always that of the kicks, which a drive may turn."""
-    if twin and not twin.squeezing:
-        return 0j
+    """A twin knows its amplifier. Its angle is counted from the quadrature that tells g from e."""
+    if twin:
+        return complex(twin.squeezing * np.exp(-2j * np.angle(np.subtract(*twin.fields))))
     found = fit_squeezing(result.moments.cells, central, quartic, result.drift)
-    size = abs(twin.squeezing) if twin else 1 if result.run.spec.quadratures == 1 else abs(found)
-    if not twin and min(size, 1 - size) < _NEARLY:
-        size = round(size)
-    return complex(size * np.exp(1j * np.angle(found)))
+    size = 1 if result.run.spec.quadratures == 1 else abs(found)
+    return complex((round(size) if min(size, 1 - size) < _NEARLY else size) * np.exp(1j * np.angle(found)))
 
 
 def _add_radius(result: Analysis) -> None:

@@ -118,7 +118,7 @@ def fit_squeezing(cells: Sums, central: Sums, quartic: Sums, drift: Sums) -> com
     found, sums, squeezing = kicks_found(cells, drift), Powers.of_cells(cells, drift), 0j
     inward = 1 - np.einsum("cii->c", sums.second) / sums.zeroth
     weight = (np.maximum(inward, 0) / np.sqrt(sums.zeroth))[:, None, None]
-    for _ in range(4):
+    for _ in range(20):  # A lean of the axis mimics Im m, so each turn gains only a factor of two.
         axis = fit_diffusion(central, quartic, drift, squeezing)[1]
         design = np.stack([(kind * weight).ravel() for kind in _kinds(np.outer(axis, axis), sums)], axis=1)
         learnt, phase, mixed = np.linalg.lstsq(design, (found * weight).ravel(), 1e-6)[0]
