@@ -4,7 +4,7 @@ import threading
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, BadParameter, Context, Option
+from typer import Argument, BadParameter, Context, Exit, Option
 
 from blochscope.app._options import Force, Json, Model, Run
 from blochscope.app._terminal import show, stopping_gently, training_bar
@@ -78,7 +78,10 @@ def info(
         verify = sum(file.stat().st_size for file in path.glob("segments/*.h5")) <= 250e6
     if verify:
         run.verify()
-    return show({**run.summary(), "verified": verify}, json)
+    show({**run.summary(), "verified": verify and not run.damaged}, json)
+    if run.damaged:
+        raise Exit(1)
+    return None
 
 
 def train(

@@ -13,6 +13,7 @@ STUDIES = {
     "speed": "speed.stages",
     "starvation": "window.starvation",
     "scaling": "scaling.tenfold",
+    "import": "importing.tenfold",
     "accuracy": "accuracy.main_rows",
     "paper-recipe": "accuracy.paper_recipe",
     "devices": "accuracy.random_devices",
