@@ -9,8 +9,8 @@ import pytest
 import qutip
 
 from blochscope.lab._racks import station_config
-from blochscope.models import Twin, exact_filter
-from blochscope.records import RecordSpec
+from blochscope.models import Estimator, Twin, exact_filter
+from blochscope.records import Records, RecordSpec
 from blochscope.sequences import Experiment
 from blochscope.sim import simulate_records
 
@@ -55,6 +55,24 @@ def assert_true_labels(run, acquisition):
         np.testing.assert_array_equal(getattr(records, name), getattr(schedule, name)[place])
     assert np.mean((records.outcome == level)[records.kept]) > 0.97
     np.testing.assert_array_equal(records.extras["shot"], np.arange(len(records)))
+
+
+def simulated(twin, spec, count, seed=1, **options):
+    return Records.concatenate(list(simulate_records(twin, spec, count, seed=seed, **options)))
+
+
+class Untwinned(Estimator):
+    """The same estimates, from a model that has no twin to ask."""
+
+    def __init__(self, model):
+        super().__init__(model.card.changed({"method": "own", "twin": None}))
+        self.model = model
+
+    def start(self, preparation, lead=None):
+        return self.model.start(preparation, lead)
+
+    def advance(self, iq, state):
+        return self.model.advance(iq, state)
 
 
 def distance_to_optimum(model, twin=SHORT_TWIN, spec=SHORT_SPEC):

@@ -105,7 +105,14 @@ def test_the_standard_filter_breaks_down_under_a_fast_drive_and_the_corrections_
 
 @pytest.mark.parametrize("method", FILTERS)
 def test_chunks_give_what_the_whole_record_gives(method):
-    twin = SHORT_TWIN.changed({"whitening": (0.3, -0.1), "profile": tuple(np.linspace(0.5, 1.5, 40))})
+    chain = {
+        "whitening": (0.3, -0.1),
+        "spurs": [(0.2, 90)],
+        "look_ahead": 2,
+        "delay": -1e-7,
+        "blind_bins": 14,
+    }
+    twin = SHORT_TWIN.changed({**chain, "amplified_share": 0.9, "profile": tuple(np.linspace(0.5, 1.5, 40))})
     model, records = (
         made_as(method, twin, SHORT_SPEC),
         next(simulate_records(twin, SHORT_SPEC, 9, seed=4, lengths=[40])),

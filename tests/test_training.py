@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 import pytest
 import xarray
-from helpers import SHORT_SPEC, SHORT_TWIN, distance_to_optimum, python
+from helpers import SHORT_SPEC, SHORT_TWIN, distance_to_optimum, python, simulated
 
 from blochscope.analysis import analyze, validate
 from blochscope.base import CancelledError, InputError
@@ -91,6 +91,18 @@ def test_the_lstm_learns_and_equals_keras(network, short_run):
     scores = validate(network, short_run)
     assert scores.beats_ensemble_mean and scores.scored_on == "the held-out tenth"
     assert scores.records == network.card.report["records_held_out"] == pytest.approx(1200, abs=120)
+
+
+def test_a_network_is_tested_against_the_record_alone(network, short_run, tmp_path):
+    fresh = simulated(SHORT_TWIN, SHORT_SPEC, 3000, seed=5, lengths=[40], tomography=False)
+    white = replace(
+        fresh, iq=np.random.default_rng(0).normal(network.card.validity.mean, 155, fresh.iq.shape)
+    )
+    like, unlike = (
+        analyze(network, save_run(each, tmp_path / str(n))) for n, each in enumerate((fresh, white))
+    )
+    assert like.describes_the_data is None and len(like.check.tests) == 3
+    assert unlike.describes_the_data is False
 
 
 def test_the_export_is_one_fused_node_with_explicit_state(network):
