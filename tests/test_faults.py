@@ -72,6 +72,13 @@ def test_a_slip_at_the_edge_of_a_buffer_mislabels_nothing(rack, tmp_path, kind, 
     assert_true_labels(run, acquisition)
 
 
+def test_two_slips_that_cancel_within_a_buffer_mislabel_nothing(rack, tmp_path):
+    acquisition = LiveRun(SHORT.changed({"shots": 600}), rack, tmp_path / "run").acquisition
+    rack.fridge.inject("missed_trigger", after=2400 + 340)
+    rack.fridge.inject("extra_trigger", after=2400 + 350)
+    assert_true_labels(acquisition.run(), acquisition)
+
+
 def test_a_stream_that_starts_again_keeps_its_place_in_the_cycle(rack, tmp_path):
     acquisition = LiveRun(SHORT.changed({"shots": 600}), rack, tmp_path / "run").acquisition
     rack.fridge.inject("overflow", after=2400 + 350)

@@ -99,14 +99,15 @@ def test_notes_changed_on_resuming_are_stored_and_the_old_ones_stay(rack, stoppe
     assert [entry["notes"] for entry in run.manifest["replaced_settings"]] == ["", "after lunch"]
 
 
-@pytest.mark.parametrize("damage", ["cut short", "deleted"])
+@pytest.mark.parametrize("damage", ["cut short", "one bit wrong", "deleted"])
 def test_resuming_takes_damaged_shots_again_even_if_the_run_seemed_complete(rack, stopped, damage, caplog):
     acquire(SHORT, rack, stopped.path, resume=True)
     first = min((stopped.path / "segments").iterdir())
     if damage == "deleted":
         first.unlink()
     else:
-        first.write_bytes(first.read_bytes()[:-100])
+        sealed = first.read_bytes()
+        first.write_bytes(sealed[:-100] if damage == "cut short" else sealed[:-1] + bytes([sealed[-1] ^ 1]))
     run = acquire(SHORT, rack, stopped.path, resume=True)
     assert (len(run.load(kept_only=False)), run.complete, run.verify()) == (3000, True, [])
     assert "taken again" in caplog.text and (run.path / "damaged" / first.name).exists() == (
