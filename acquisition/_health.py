@@ -1,6 +1,6 @@
 """The health of a segment, and its verdict against the experiment's limits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,8 +116,15 @@ def assess(
         "noise_db": 5.3 / np.sqrt(count) if count >= 20 else np.inf,
         "jitter": np.sqrt(limits.jitter[0] / count),
     }
+    return judge_figures(figures, errors, limits)
+
+
+def judge_figures(figures: dict[str, Any], errors: Mapping[str, float], limits: HealthLimits) -> Health:
+    """Hold the figures that there are to their limits. `errors` are their standard errors."""
     verdicts: tuple[dict[str, str], dict[str, str]] = ({}, {})
     for name, complaint in _COMPLAINTS.items():
+        if name not in figures:
+            continue
         sign = -1 if name in ("kept", "contrast") else 1
         for limit, verdict in zip(getattr(limits, name), verdicts, strict=True):
             if sign * (abs(figures[name]) - limit) > _MARGIN * errors[name]:

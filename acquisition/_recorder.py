@@ -86,6 +86,7 @@ class Recorder:
             "herald": herald,
             "readout": readout,
             "trigger": buffer.first_trigger + rows,
+            "shot": self.next_shot + np.arange(len(rows)),
         }
         labels = (schedule.length[place], schedule.preparation[place], schedule.axis[place])
         records = Records(self._storage.writer.spec, iq, *labels, outcome, kept, extras)
