@@ -70,6 +70,13 @@ def test_a_kernel_runs_without_its_cache(tmp_path, monkeypatch, failing):
     assert kernel()(doubled)(21) == 42
 
 
+def test_every_package_imports_where_numba_has_no_folder_to_write_to():
+    # This locator serves zipped sources alone, so numba finds no place for a cache, even as root.
+    environment = {**os.environ, "NUMBA_CACHE_LOCATOR_CLASSES": "ZipCacheLocator"}
+    done = python("import blochscope.analysis, blochscope.calibration, blochscope.lab", env=environment)
+    assert done.returncode == 0, done.stderr[-500:]
+
+
 def test_a_kernel_is_compiled_only_once(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     first, second = kernel()(doubled), kernel()(doubled)
