@@ -33,6 +33,9 @@ STUDIES = {
     "modulation": "physics.hidden_modulation",
     "coverage": "physics.coverage",
     "bring-up": "bring_up.unknown_devices",
+    "benches": "benches.random_benches",
+    "jitter": "benches.jitter",
+    "mutations": "mutations.deliberate_faults",
     "window": "window.frames_and_memory",
     "learning": "window.learning",
 }
