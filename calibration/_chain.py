@@ -15,7 +15,7 @@ from blochscope.sequences._tag import CHIP_NS
 from blochscope.sequences._weak_measurement import FIRST_PULSE_NS
 
 MOST_CLIPPING = 1e-4
-_BIN_NS, _PULSE_NS, _LONGEST_DELAY_NS, _LISTEN_NS = 8, 800, 3000, 3200
+_PULSE_NS, _LONGEST_DELAY_NS, _LISTEN_NS = 800, 3000, 3200
 _SEARCH_MHZ, _FAR_MHZ = 9, 25
 _NO_PULSE = "no pulse reaches the digitizer; a cable of the readout line may be unplugged, or an LO dead"
 
@@ -88,31 +88,30 @@ def _inputs(a: Array, b: Array) -> str:
 def timing(bench: Bench) -> Finding:
     """When a pulse arrives in the record; and the cable's delay, from how its phase turns with the LO."""
     tuning = bench.roomy.changed({"signal_delay": 0})
-    count, width = (_LONGEST_DELAY_NS + _PULSE_NS) // _BIN_NS, _PULSE_NS // _BIN_NS
-    time, through = np.arange(count) * _BIN_NS, tuning.geometry == "transmission"
+    through = tuning.geometry == "transmission"
+    aside = tuning.chi - tuning.tag_detuning if through else 0.0
+    step = _bin_for(pilot(tuning, 0, aside).frequency, tuning)
+    time, width = np.arange(0, _LONGEST_DELAY_NS + _PULSE_NS, step), _PULSE_NS // step
 
     def mean_record(shift: float) -> Array:
-        pulse = pilot(tuning, _PULSE_NS, tuning.chi - tuning.tag_detuning if through else shift)
+        pulse = pilot(tuning, _PULSE_NS, aside + shift)
         moved = tuning.changed({"readout_lo_frequency": tuning.readout_lo_frequency + shift})
-        probe = ([pulse], [Window(pulse.start, _BIN_NS, pulse.frequency, count)])
-        return bench.take(bench.program([probe], relax=False, tuning=moved, pilots=False), 3000)[:, 0].mean(
-            axis=0
-        )
+        probe = ([pulse], [Window(pulse.start, step, pulse.frequency, len(time))])
+        program = bench.program([probe], relax=False, tuning=moved, pilots=False)
+        return bench.take(program, 12_000 if through else 3000)[:, 0].mean(axis=0)
 
     trace = mean_record(0)
     sums = np.convolve(trace, np.ones(width) / width, "valid")
     first = int(np.abs(sums).argmax())
     trace = trace / sums[first]
     sigma = float(np.std(np.diff(trace)) / 2)
-    data = Curve("mean record", time + _BIN_NS / 2, trace.real)
+    data = Curve("mean record", time + step / 2, trace.real)
     if sigma > np.sqrt(width) / 10:
         cause = f"{_NO_PULSE}; if the digitizer's cables were changed, run `receiver` first"
         return Finding(Plot("Time (ns)", "Signal (relative)", [data]), failure=cause)
     # Real edges are not square, so they are not held to the noise alone.
-    model, starts = _rung(data.x, tuning.kappa) if through else _box(time)
-    fit = fit_curve(
-        model, trace, np.hypot(sigma, 0.03), [(first * _BIN_NS + at, *rest) for at, *rest in starts]
-    )
+    model, starts = _rung(data.x, tuning.kappa) if through else _box(time, step)
+    fit = fit_curve(model, trace, np.hypot(sigma, 0.03), [(first * step + at, *rest) for at, *rest in starts])
     arrival = fit.measured(0, "s", 1e-9)
     measured = {"signal_delay": arrival}
     # A separate LO has a new phase in each capture, and a resonator a delay of its own.
@@ -126,16 +125,26 @@ def timing(bench: Bench) -> Finding:
     return Finding(plot, measured, {"signal_delay": max(round(arrival.value, 9), 0)}, failure=failure)
 
 
+def _bin_for(frequency: float, tuning: Tuning) -> int:
+    """In ns. On a real IF, a bin should hold whole cycles of twice the IF, which then leaves no ripple."""
+    doubled = 2e-9 * (frequency - tuning.receiver_frequency)
+    return (
+        min((8, 10, 16), key=lambda step: abs(np.sinc(doubled * step)))
+        if len(tuning.digitizer_inputs) == 1
+        else 8
+    )
+
+
 _Shape = tuple[Callable[..., Array], list[tuple[float, ...]]]
 """A model whose first parameter is the delay in ns, and starts for it about the middle of the signal."""
 
 
-def _box(time: Array) -> _Shape:
+def _box(time: Array, step: int) -> _Shape:
     def model(delay: float, size: float) -> Array:
-        rising, falling = (np.clip((time - delay - at) / _BIN_NS + 1, 0, 1) for at in (0, _PULSE_NS))
+        rising, falling = (np.clip((time - delay - at) / step + 1, 0, 1) for at in (0, _PULSE_NS))
         return size * (rising - falling)
 
-    return model, [(part * _BIN_NS, 1) for part in np.arange(-4.4, 4.5, 0.5)]
+    return model, [(part * step, 1) for part in np.arange(-4.4, 4.5, 0.5)]
 
 
 def _rung(time: Array, kappa: float) -> _Shape:

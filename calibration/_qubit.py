@@ -146,7 +146,7 @@ def ramsey(bench: Bench) -> Finding:
     return Finding(plot, measured, {"qubit_frequency": round(frequency.value, -1)}, failure=failure)
 
 
-def t1(bench: Bench) -> Finding:
+def t1(bench: Bench, tries: int = 3) -> Finding:
     """The decay after a π pulse, toward the level of shots without one."""
     expected = bench.tuning.t1
     time = np.array([0, 0, 0.25, 0.6, 0.8, 1, 1.2, 1.4, 1.6])
@@ -163,8 +163,16 @@ def t1(bench: Bench) -> Finding:
 
     fit = fit_curve(decay, signal, 1, [(life, 0, signal[0]) for life in (0.3, 1, 2)])
     found = fit.measured(0, "s", expected * np.sign(fit.values[0]))
-    shown = (time[:-2] * expected * 1e6, signal[:-2], decay(*fit.values)[:-2])
-    plot = _population_plot("Delay (µs)", *shown, fit.values[1], fit.values[2])
+    ratio, smooth = found.value / expected, np.linspace(0, time[-3], 100)
+    if tries > 1 and abs(fit.values[2]) > 8 and not 0.5 < ratio < 2:
+        # The delays, and the wait between shots, were chosen for another T1.
+        nearer = bench.tuning.changed({"t1": expected * float(np.clip(ratio, 0.1, 4))})
+        return t1(bench.with_tuning(nearer), tries - 1)
+    curves = [
+        Curve("measured", time[:-2] * expected * 1e6, (signal[:-2] - fit.values[1]) / fit.values[2]),
+        Curve("fit", smooth * expected * 1e6, np.exp(-smooth / ratio), True),
+    ]
+    plot = Plot("Delay (µs)", "Excited population", curves)
     return Finding(
         plot,
         {"t1": found},

@@ -39,7 +39,9 @@ def _choose_pulse(bench: Bench) -> Tuning:
     amplitudes = amplitudes[amplitudes >= 0.7 * min(tuning.readout_amplitude, amplitudes[-1])]
     trials = [*((amplitude, _LONG_NS) for amplitude in amplitudes), (amplitudes[-1], longest_readout(tuning))]
     for index, (amplitude, length) in enumerate(trials):
-        trial = tuning.changed({"readout_amplitude": float(amplitude), "readout_duration": length * 1e-9})
+        trial = tuning.changed(
+            {"readout_amplitude": round(float(amplitude), 4), "readout_duration": length * 1e-9}
+        )
         window = Window(start, WEIGHT_NS, tuning.resonator_frequency, length // WEIGHT_NS)
         probes: list[Probe] = [
             ([bench.turn(FIRST_PULSE_NS, angle), *readout_tones("readout", start, trial)], [window])

@@ -71,11 +71,17 @@ def _image(bench: Bench, tuning: Tuning, frequency: float) -> tuple[complex, flo
 
 def _folded_image(bench: Bench, tuning: Tuning, frequency: float) -> tuple[complex, float, Plot]:
     """On a real IF, a tone falls on its own image. The null is then (c − w) / (1 − c* w), and w turns with the LO."""
-    shifts, half = np.array([0, 0.35, 0.8, 1.15, 1.55, 2.0, 2.55, 3.0, 3.6, 4.1]), tuning.tag_amplitude / 2
+    shifts, through = (
+        np.array([0, 0.35, 0.8, 1.15, 1.55, 2.0, 2.55, 3.0, 3.6, 4.1]),
+        tuning.geometry == "transmission",
+    )
+    # |w| is what passes of the tone, against its image. The added tones are about as large.
+    added = 0.1 if through else 1.0
+    tone = tuning.tag_amplitude / (1 + added)
     moved = (
         tuning.changed({"readout_lo_frequency": tuning.readout_lo_frequency + at * 1e6}) for at in shifts
     )
-    found = [_null(_add(bench, each, frequency, half, 400, half), _ADDED) for each in moved]
+    found = [_null(_add(bench, each, frequency, added * tone, 400, tone), added * _ADDED) for each in moved]
     nulls, errors = (np.array(part) for part in zip(*found, strict=True))
 
     def model(
@@ -84,7 +90,7 @@ def _folded_image(bench: Bench, tuning: Tuning, frequency: float) -> tuple[compl
         w = size * (1 + slope * at) * np.exp(1j * (phase + rate * at))
         return (complex(re, im) - w) / (1 - complex(re, -im) * w)
 
-    centre = nulls.mean() if tuning.geometry == "transmission" else 0j
+    centre = nulls.mean() if through else 0j
     sums = {rate: np.mean((centre - nulls) * np.exp(-1j * rate * shifts)) for rate in np.arange(-20, 20, 0.1)}
     starts = [(centre.real, centre.imag, abs(w), 0, np.angle(w), rate) for rate, w in sums.items()]
     fit = fit_curve(model, nulls, errors, starts)

@@ -1,6 +1,8 @@
 """Routines for the resonators, in any geometry. Frequencies in the fits are in MHz."""
 
 import logging
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,15 +36,16 @@ def _probe(start: int, frequencies: Array, tuning: Tuning) -> Probe:
     return tones, [Window(start + _SETTLE_NS, _LISTEN_NS, frequency) for frequency in frequencies]
 
 
-def _curves(label: str, offsets: Array, signal: Array, fitted: Array, geometry: str) -> list[Curve]:
+def _curves(
+    label: str, offsets: Array, signal: Array, model: Callable[[Array], Array], geometry: str
+) -> list[Curve]:
     """In reflection a line shows in the phase, and otherwise in the amplitude."""
-    if geometry != "reflection":
-        return [Curve(label, offsets, np.abs(signal)), Curve(f"{label}, fit", offsets, np.abs(fitted), True)]
-    smooth = np.unwrap(np.angle(fitted / fitted[0]))
-    return [
-        Curve(label, offsets, smooth + np.angle(signal / fitted)),
-        Curve(f"{label}, fit", offsets, smooth, True),
-    ]
+    fine = np.linspace(offsets[0], offsets[-1], 400)
+    data, fitted = np.abs(signal), np.abs(model(fine))
+    if geometry == "reflection":
+        fitted = np.unwrap(np.angle(model(fine) / model(fine)[0]))
+        data = np.interp(offsets, fine, fitted) + np.angle(signal / model(offsets))
+    return [Curve(label, offsets, data), Curve(f"{label}, fit", fine, fitted, True)]
 
 
 def _y_label(geometry: str) -> str:
@@ -89,7 +92,9 @@ def resonator(bench: Bench) -> Finding:
             continue
         name = f"neighbour_{len(found)}" if index else "resonator"
         measured |= {f"{name}_frequency_in_g": fit.frequency, f"{name}_width": fit.kappa}
-        curves += _curves(name.replace("_", " "), offsets, signal, fit.model(swept), geometry)
+        curves += _curves(
+            name.replace("_", " "), offsets, signal, partial(_line, fit, swept.mean()), geometry
+        )
         found.append(round(fit.frequency.value - tuning.chi, -3))
         failures.append(_complaint(fit, name, expected, noisy=sigma > 2 * _MODEL_ERROR))
     plot = Plot("Frequency from the expected one (MHz)", _y_label(geometry), curves)
@@ -104,6 +109,10 @@ def resonator(bench: Bench) -> Finding:
         sized = bench.with_tuning(tuning.changed(changes))
         changes |= _first_readout(sized, own, noise * amplitude)
     return Finding(plot, measured, changes, {"geometry": geometry, "absent_neighbours": absent})
+
+
+def _line(fit: Resonance, middle: float, offsets: Array) -> Array:
+    return fit.model(middle + offsets * 1e6)
 
 
 def _complaint(fit: Resonance, name: str, expected: str, *, noisy: bool) -> str | None:
@@ -153,13 +162,13 @@ def dispersive(bench: Bench) -> Finding:
     # The field trails a decay by about 2/κ.
     surviving = np.exp(-((_SETTLE_NS + _LISTEN_NS / 2) * 1e-9 - 1 / (np.pi * width * 1e6)) / tuning.t1)
 
-    def lines(centre: float, kappa: float, chi: float) -> Array:
-        ground, excited = (1 / (1 + 2j * (offsets - centre - sign * chi) / abs(kappa)) for sign in (1, -1))
+    def lines(centre: float, kappa: float, chi: float, at: Array = offsets) -> Array:
+        ground, excited = (1 / (1 + 2j * (at - centre - sign * chi) / abs(kappa)) for sign in (1, -1))
         return np.array([ground, ground + surviving * (excited - ground)])
 
-    def model(centre: float, kappa: float, chi: float, *parts: float) -> Array:
+    def model(centre: float, kappa: float, chi: float, *parts: float, at: Array = offsets) -> Array:
         bypass, height, slope = np.array(parts).view(complex)
-        return (bypass + height * lines(centre, kappa, chi)) * np.exp(slope * offsets)
+        return (bypass + height * lines(centre, kappa, chi, at)) * np.exp(slope * at)
 
     def start(chi: float) -> tuple[float, ...]:
         """`resonator` has found the line for g, at the χ that was then believed."""
@@ -173,9 +182,8 @@ def dispersive(bench: Bench) -> Finding:
     measured = {name: fit.measured(index, "Hz", 1e6) for index, name in ((1, "kappa"), (2, "chi"))}
     measured["resonator_frequency"] = fit.measured(0, "Hz", 1e6, tuning.resonator_frequency)
     curves = [
-        c
-        for parts in zip("ge", signal, model(*fit.values), strict=True)
-        for c in _curves(parts[0], offsets, parts[1], parts[2], tuning.geometry)
+        *_curves("g", offsets, signal[0], lambda at: model(*fit.values, at=at)[0], tuning.geometry),
+        *_curves("e", offsets, signal[1], lambda at: model(*fit.values, at=at)[1], tuning.geometry),
     ]
     failure = doubt(fit, "χ", measured["chi"], 0.02 * abs(measured["chi"].value))
     failure = failure or doubt(fit, "κ", measured["kappa"], 0.02 * measured["kappa"].value)

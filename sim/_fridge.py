@@ -58,7 +58,7 @@ class Fridge:
         self._rng = np.random.default_rng(self.seed)
         self._levels = np.zeros(len(device.qubits), np.int64)
         self._position, self._drift = 0, 0.0
-        self._start_shift, self._lo_phase = 0, 0.0
+        self._start_shift, self._start_time, self._lo_phase = 0, 0.0, 0.0
         self._model: ShotModel | None = None
         self._model_key: Any = None
         self._played: Played | None = None
@@ -97,6 +97,8 @@ class Fridge:
             self._position = 0
             if share := self.device.trigger.between_starts:
                 self._start_shift = int(self._rng.choice((-1, 0, 1), p=(share / 2, 1 - share, share / 2)))
+            if self.device.amplifier == "phase-sensitive":  # The AWG starts on any edge of the 10 MHz.
+                self._start_time = self._rng.integers(10**7) * 1e-7
             if self._mixer_lo != "readout_lo":
                 self._lo_phase = self._rng.uniform(-np.pi, np.pi)
 
@@ -123,7 +125,7 @@ class Fridge:
         receiver = self._receiver()
         self._played = Played(*self._model_key[:4], model, receiver)
         receiver = replace(receiver, volts=receiver.volts * np.exp(1j * self._lo_phase))
-        triggers = (self._position + np.cumsum(real) - 1) * period
+        triggers = self._start_time + (self._position + np.cumsum(real) - 1) * period
         reception = receiver.reception(self.device, triggers, samples, bits, input_range)
         levels = play_shots(
             model, shots, self._levels, reception, bits, codes, slots, records, interleaved, self._rng

@@ -281,6 +281,11 @@ def test_a_real_if_halves_the_efficiency(tmp_path):
     assert np.nanstd(run.load().iq) == pytest.approx(0.06 * np.sqrt(2 / 40 * 0.848 / 1.152), rel=0.04)
 
 
+def test_t1_is_found_far_from_its_design():
+    with bench({"qubit": {"t1": 15e-6}, "t2": 20e-6}, tuning__t1=3e-6) as rack:
+        assert routines(rack, "t1").tuning.t1 == pytest.approx(15e-6, rel=0.15)
+
+
 def test_a_second_lo_s_frequency_without_its_wiring_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"but wiring\.downconversion_lo is not"):
         acquire(SHORT, station(tuning__downconversion_lo_frequency=6.8e9), tmp_path / "run")
