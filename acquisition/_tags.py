@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _WORST_RESIDUAL = 40
 """In units of the noise. Five good chips pass it once in 10¹² shots."""
 _LEAST_SIGNAL_TO_NOISE = 40
-"""Of a whole buffer's reference chips."""
+"""Of a whole buffer's reference chips. If they fall short, all its chips must have 1.5 times as much."""
 
 
 class TagReader:
@@ -56,7 +56,7 @@ class TagReader:
         turn_back(points, self._frequencies, np.full(len(points), start.shift), start.phase)
         # Near an even split, the anchor may have fallen on the rarer of two triggers.
         shares = self._jitter.shares
-        on_time = SHIFTS[shares.argmax()] if shares[-start.shift == SHIFTS] > 0.25 else -start.shift
+        on_time = SHIFTS[shares.argmax()] if shares[-start.shift == SHIFTS].sum() > 0.25 else -start.shift
         buffer.shifts[:] = shifts - on_time
         return points[:, plan.tag] * codes
 
@@ -67,7 +67,8 @@ class TagReader:
         noise = float(np.median(np.abs(chips[:, 0] - pilot) ** 2)) / np.log(2)
         self._noise += (noise - self._noise) * (0.1 if self._noise else 1)
         noise = max(noise, self._noise) * (1 + 10 / len(chips))
-        if abs(pilot) ** 2 * len(chips) < _LEAST_SIGNAL_TO_NOISE * self._noise:
+        signal = max(abs(pilot) ** 2 * len(chips), abs(chips.mean()) ** 2 * chips.size / 1.5)
+        if signal < _LEAST_SIGNAL_TO_NOISE * self._noise:
             raise StreamError(
                 "the shots' tags are lost in the noise; check the readout LO, its sideband, the cables,"
                 " signal_delay, digitizer_inputs and the amplifier's gain"

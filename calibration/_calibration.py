@@ -32,7 +32,7 @@ _FOLLOWS_FROM_OTHERS = ("resonator", "spectroscopy")
 _CHOSEN = ("receiver", "twpa", "range")
 """Their values are chosen from a few, so any other choice is a change."""
 _AMPLITUDES = ("pi_amplitude", "one_photon_amplitude", "readout_amplitude", "tag_amplitude")
-_NEW_IN_VERSION_2 = {"receiver": "timing", "trigger": "timing", "amplifier-angle": "twpa"}
+_NEW_IN_VERSION_2 = {"receiver": "timing", "trigger": "resonator", "amplifier-angle": "twpa"}
 """Each with a routine of version 1 that passed only on a bench that had no need of it."""
 _log = logging.getLogger("blochscope")
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from blochscope.acquisition._demodulation import Window
 from blochscope.calibration._bench import Bench, Probe
-from blochscope.calibration._chain import tag_detuning_in_transmission
 from blochscope.calibration._readout import longest_readout
 from blochscope.calibration._resonance import Resonance, fit_resonance
 from blochscope.calibration._results import Array, Curve, Finding, Measured, Plot, Uncertain, doubt, fit_curve
@@ -103,8 +102,6 @@ def resonator(bench: Bench) -> Finding:
     if absent:
         _log.warning("No resonator lies near %s, so no neighbour is read there.", " or ".join(absent))
     changes = {"resonator_frequency": found[0], "neighbour_frequencies": found[1:], "geometry": geometry}
-    if geometry == "transmission":
-        changes["tag_detuning"] = tag_detuning_in_transmission(own.kappa.value, tuning.chi)
     if not tuning.readout_weights:
         sized = bench.with_tuning(tuning.changed(changes))
         changes |= _first_readout(sized, own, noise * amplitude)

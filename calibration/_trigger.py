@@ -7,6 +7,7 @@ import numpy as np
 
 from blochscope.acquisition._alignment import LEAST_SEPARATION
 from blochscope.calibration._bench import Aligned, Bench
+from blochscope.calibration._chain import tag_detuning_in_transmission
 from blochscope.calibration._results import Curve, Finding, Measured, Plot
 from blochscope.sequences._tag import CHIP_NS, CHIPS
 
@@ -63,19 +64,32 @@ def pilots_plot(jitter: Jitter) -> Plot:
     return Plot("I (mV)", "Q (mV)", curves)
 
 
-def trigger(bench: Bench) -> Finding:
-    """Jitter is no failure, unless the tag is too weak to correct it."""
-    jitter, tuning = measure_jitter(bench), bench.tuning
+def _tag_strength(bench: Bench, jitter: Jitter) -> tuple[float, float]:
+    """The signal to noise of a chip once the tag is as strong as is wanted or allowed, and by what factor that is."""
     pilots = jitter.first.pilots
     noise = np.mean(np.abs(pilots[:, 0] - pilots[:, 1]) ** 2) / 2
     chip = max(np.mean(np.abs(pilots) ** 2) / noise - 1, 1e-6) * CHIP_NS / (_PILOT_NS / 2)
     # The weak tone plays beneath the tag, and needs the rest of the limit.
-    room = 0.75 * bench.rack.limits.readout_amplitude / tuning.tag_amplitude
-    stronger = max(min(np.sqrt(_WANTED_CHIP / chip), room), 1)
+    room = 0.75 * bench.rack.limits.readout_amplitude / bench.tuning.tag_amplitude
+    stronger = float(max(min(np.sqrt(_WANTED_CHIP / chip), room), 1))
+    return float(chip * stronger**2), stronger
+
+
+def trigger(bench: Bench) -> Finding:
+    """Jitter is no failure, unless the tag is too weak to correct it."""
+    tuning, detunings = bench.tuning, [bench.tuning.tag_detuning]
+    if tuning.geometry == "transmission":  # More of the tag passes nearer to the resonator.
+        width = bench.measured.get("resonator_width", Measured(tuning.kappa, 0)).value
+        detunings = [tag_detuning_in_transmission(kappa, tuning.chi) for kappa in (width, 0)]
+    for detuning in dict.fromkeys(detunings):
+        jitter = measure_jitter(bench.with_tuning(tuning.changed({"tag_detuning": detuning})))
+        chip, stronger = _tag_strength(bench, jitter)
+        if chip > _WANTED_CHIP / 4:
+            break
     separation = jitter.first.separation * stronger * np.sqrt(CHIPS * CHIP_NS / _PILOT_NS)
     found = f"the trigger is a sample off in {jitter.shots.value:.1%} of shots and {jitter.starts.value:.0%} of starts"
     failure = None
-    if chip * stronger**2 < _LEAST_CHIP:
+    if chip < _LEAST_CHIP:
         failure = (
             "the tag is lost in the noise even at its strongest; the chain needs more gain before its noise,"
             " or a higher limits.readout_amplitude"
@@ -85,5 +99,5 @@ def trigger(bench: Bench) -> Finding:
     elif max(jitter.shots.value, jitter.starts.value) > NOTICEABLE:
         _log.warning("%s, which the tags correct. To be rid of it, %s.", found.capitalize(), CURES)
     measured = {"jitter": jitter.shots, "jitter_between_starts": jitter.starts} if jitter.visible else {}
-    changes = {"tag_amplitude": round(float(tuning.tag_amplitude * stronger), 4)}
+    changes = {"tag_amplitude": round(tuning.tag_amplitude * stronger, 4), "tag_detuning": detuning}
     return Finding(pilots_plot(jitter), measured, changes, {"tag_separation": separation}, failure)

@@ -221,7 +221,7 @@ def test_the_readout_mixer_is_nulled(device, changes):
 def test_without_a_pump_the_readout_and_the_tag_are_made_stronger(tmp_path):
     with bench({"neighbours": []}, **NO_PUMP) as rack:
         rack.fridge.truth = []
-        found = routines(rack, "twpa", "trigger", "range", "resonator", "readout")
+        found = routines(rack, "twpa", "range", "resonator", "trigger", "readout")
         acquisition = Acquisition(SHORT, rack, tmp_path / "run", tuning=found.tuning)
         assert_true_labels(acquisition.run(), acquisition)
     assert found.tuning.tag_amplitude == 0.45 and found.tuning.readout_amplitude == pytest.approx(0.3)
@@ -243,6 +243,7 @@ def test_a_phase_sensitive_amplifier_s_angle_is_found_and_doubles_the_rate_of_me
         found = routines(rack, "receiver", "twpa", "amplifier-angle", "readout", "weak-tone")
         acquisition = Acquisition(experiment, rack, tmp_path / "run", tuning=found.tuning)
         run = acquisition.run()
+        assert_optimum_describes(acquisition, run)
         assert np.sin(rack.fridge.played.receiver.axis_angle - found.tuning.tone_phase) == pytest.approx(
             0, abs=0.1
         )
