@@ -114,7 +114,7 @@ def random_bench(seed: int) -> tuple[StationConfig, list[str]]:
     return station_config("sim").changed(changes), traits
 
 
-def _one_bench(seed: int, folder: Path) -> tuple[Any, ...]:
+def _one_bench(seed: int, folder: Path, shots: int) -> tuple[Any, ...]:
     logging.getLogger("blochscope").addHandler(logging.NullHandler())
     (station, traits), began = random_bench(seed), time.perf_counter()
     distance, wrong, stopped = None, [], ""
@@ -124,20 +124,22 @@ def _one_bench(seed: int, folder: Path) -> tuple[Any, ...]:
             stopped = result.failure or ""
             if not stopped:
                 wrong = wrong_values(result.calibration, rack.fridge)
-                distance = distance_after(rack, scratch, threads=1)
+                distance = distance_after(rack, scratch, 1, shots)
         except BlochscopeError as error:
             stopped = str(error)
         efficiency = rack.fridge.device.efficiency
     return seed, ", ".join(traits), efficiency, time.perf_counter() - began, distance, wrong, stopped
 
 
-def random_benches(shop: Workshop, seeds: Iterable[int] = SEEDS, workers: int = 2) -> Lines:
-    """From design values through `calibrate`, the default experiment at 40,000 shots, and `resonator`."""
+def random_benches(
+    shop: Workshop, seeds: Iterable[int] = SEEDS, workers: int = 2, shots: int = 40_000
+) -> Lines:
+    """From design values through `calibrate`, the default experiment and `resonator`."""
     yield from heading("Seed", "Bench", "η", "Time (s)", "Distance", "Wrong values", "Stopped because")
     os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1"))
     rows = []
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        for done in as_completed([pool.submit(_one_bench, seed, shop.folder) for seed in seeds]):
+        for done in as_completed([pool.submit(_one_bench, seed, shop.folder, shots) for seed in seeds]):
             seed, traits, efficiency, seconds, distance, wrong, stopped = done.result()
             rows.append((distance is not None and distance <= TARGET, bool(stopped), bool(wrong)))
             found = "" if distance is None else f"{distance:.4f}"

@@ -104,9 +104,9 @@ def wrong_values(calibration: Calibration, fridge: Fridge) -> list[str]:
     return wrong
 
 
-def distance_after(rack: Rack, folder: Path, threads: int | None) -> float:
+def distance_after(rack: Rack, folder: Path, threads: int | None, shots: int = 40_000) -> float:
     """From the optimum, of `resonator` trained on the default experiment with the calibration in `folder`."""
-    live = LiveRun(Experiment(shots=40_000), rack, folder / "run", calibration=folder / "calibration")
+    live = LiveRun(Experiment(shots=shots), rack, folder / "run", calibration=folder / "calibration")
     model = train(run := live.run(), folder / "model", method="resonator", threads=threads)
     records = run.load()
     records = records[records.length == records.spec.bins]
