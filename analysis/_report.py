@@ -1,11 +1,13 @@
 """An analysis as a folder: one self-contained page, its figures, and its numbers as JSON and netCDF."""
 
 import base64
+import io
 import json
 from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
 
+import h5netcdf
 import numpy as np
 import xarray
 
@@ -51,8 +53,7 @@ def save_report(result: Analysis, out: str | Path) -> Path:
                         f"{UNRELIABLE}: the model does not describe these records", color=DATA, weight="bold"
                     )
                 figures[save_figure(figure, folder, name)] = caption
-        # Built in memory, since HDF5 can crash the interpreter when a disk fills under it.
-        write_atomically(folder / "analysis.nc", bytes(_dataset(result).to_netcdf(engine="h5netcdf")))
+        write_atomically(folder / "analysis.nc", _as_netcdf(_dataset(result)))
         write_atomically(
             folder / "analysis.json", encode_document("analysis", ANALYSIS_VERSION, result.summary())
         )
@@ -101,6 +102,14 @@ def write_page(
 def _table(rows: Iterable[Iterable[str]]) -> str:
     lines = ("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
     return "\n".join(["<table>", *lines, "</table>"])
+
+
+def _as_netcdf(data: xarray.Dataset) -> bytes:
+    """In memory, since HDF5 can crash the interpreter when a disk fills. `to_netcdf` cannot do so in a dask worker."""
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        data.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w", lock=False))
+    return buffer.getvalue()
 
 
 def _dataset(result: Analysis) -> xarray.Dataset:
