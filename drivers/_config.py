@@ -1,12 +1,14 @@
 """`station.yaml`: a QCoDeS station, its wiring, its safety limits and the chip's design values."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from blochscope.base import InputError
+from blochscope.base._alerts import listed_urls
 from blochscope.base._files import user_path
 from blochscope.base._plausible import Plausible
 from blochscope.base._settings import Settings, any_case, canonical, suggestion
@@ -17,6 +19,7 @@ from blochscope.sequences import Tuning
 from blochscope.sequences._waveforms import Waveforms
 
 STATION_VERSION = 2
+_QUOTED_LINE, _URL = re.compile(r"(column \d+): .*? \^(?!\S)"), re.compile(r"\w+://\S*")
 _Microwave = Annotated[Hertz, Plausible(1e8, 5e10)]
 _Band = tuple[_Microwave, _Microwave]
 _Amplitude = Annotated[Volts, Plausible(1e-3, 5)]
@@ -115,6 +118,8 @@ class Simulation(Settings):
 class StationConfig(Settings):
     """The whole of a station file."""
 
+    model_config = ConfigDict(hide_input_in_errors=True)
+
     version: int = Field(default=STATION_VERSION, ge=1)
     simulated: Simulation | None = None
     instruments: dict[str, InstrumentConfig]
@@ -123,6 +128,19 @@ class StationConfig(Settings):
     tuning: Tuning = Tuning()
     database: str | None = None
     """The QCoDeS database for the runs' summaries; by default `blochscope.db` beside each run."""
+    notify: tuple[str, ...] = Field(default=(), exclude=True, repr=False)
+    """apprise's URLs for alerts. They hold secrets, so `to_dict` leaves them out."""
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _list_urls(cls, urls: object) -> tuple[str, ...]:
+        try:
+            return listed_urls(urls)
+        except InputError as error:
+            raise ValueError(str(error).removeprefix("notify: ").rstrip(".")) from None
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        return super().changed({"notify": self.notify, **changes})
 
     @field_validator("version")
     @classmethod
@@ -197,4 +215,12 @@ class StationConfig(Settings):
 
 def load_station(path: str | Path) -> StationConfig:
     """Read and validate a station file, without touching any instrument."""
-    return StationConfig.from_dict(parse_yaml(read_text(user_path(path)), str(path)), str(path))
+    text = read_text(user_path(path))
+    try:
+        return StationConfig.from_dict(parse_yaml(text, str(path)), str(path))
+    except InputError as error:
+        # A message may quote a line, or part of a value, and with it the secret of an alert's URL.
+        hidden = _URL.sub("<URL>", _QUOTED_LINE.sub(r"\1", str(error)))
+        if "://" not in text or hidden == str(error):
+            raise
+    raise InputError(hidden)

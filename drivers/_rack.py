@@ -12,6 +12,7 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 
 from blochscope.base import BlochscopeError, CancelledError, InputError, InstrumentError
+from blochscope.base._alerts import Alerts, Urls
 from blochscope.base._files import user_path
 from blochscope.drivers import _initial_values
 from blochscope.drivers._awg import UploadError
@@ -71,6 +72,8 @@ class Rack:
         self.tuning = tuning or Tuning()
         """The design values, which a calibration overrides."""
         self.instruments = {role: component(station, self.wiring, role) for role in self.wiring.roles}
+        self.notify: Urls = ()
+        """apprise's URLs, for the alerts of every job that is given none of its own."""
         self.live = False
         """Whether this program may have left an output on."""
         self._loaded: Waveforms | None = None
@@ -103,6 +106,7 @@ class Rack:
         """Build the station that a file describes. Closing the rack closes its instruments."""
         if config.simulated and connect is None:
             raise InputError("This station is simulated. Open it with `blochscope.lab.open_rack`.")
+        Alerts(config.notify, str)  # A mistake is refused now, and not when there is something to tell.
         with ExitStack() as cleanup:
             cleanup.enter_context(claim(identities(config)))  # Before any instrument is spoken to.
             spares = cleanup.enter_context(ExitStack())
@@ -113,6 +117,7 @@ class Rack:
             wiring = wiring_as_loaded(config, loaded)
             initial = _initial_values.admitted(config, loaded, sources_of(station, wiring, config.limits))
             rack = cls(station, wiring, config.limits, config.tuning, database=config.database)
+            rack.notify = config.notify
             cleanup.enter_context(rack._cleanup)
             _initial_values.send(initial)
             rack._cleanup = cleanup.pop_all()
@@ -281,6 +286,16 @@ class Rack:
                 self.outputs_off()
         except InstrumentError as error:
             _log.error("%s", error)
+
+    def alerts(self, notify: Urls | None = None) -> Alerts:
+        """For a job on this rack: to those URLs, or else to the station's."""
+
+        def outputs() -> str:
+            if not self.live:
+                return "blochscope's outputs are off."
+            return "The outputs are on." if self._busy.locked() else "The outputs may still be ON."
+
+        return Alerts(self.notify if notify is None else notify, outputs)
 
     def begin_session(self, resumptions: int) -> dict[str, Any]:
         """Called each time that a run is begun or resumed. The run stores what it returns."""

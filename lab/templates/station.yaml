@@ -2,12 +2,16 @@
 # This is the only file that changes between simulation and the bench.
 version: 2
 
-# Delete this section to use the real instruments below. While it stands, no address is contacted.
+# Delete this section to use the real instruments below. While it stands, no instrument is contacted.
 simulated:
   real_time: false   # true makes each shot take its period
   # seed: 1          # repeatable noise
   # device_seed: 7   # an unknown device, which needs `blochscope calibrate`
   # firmware: old    # of the AWG and the digitizer
+
+# Alerts when a run, queue, sweep or calibration ends, stops or warns: apprise's URLs, one or a list.
+# They are sent from a simulated rack too. They hold secrets, so keep this file out of version control.
+# notify: ["mailtos://user:password@example.invalid"]
 
 # An instrument without a role in `wiring` is left alone.
 instruments:
