@@ -44,6 +44,7 @@ class Progress:
     state: str
     """`starting`, `running`, `paused`, `waiting for the disk`, `checking` or `ended`."""
     target: int
+    """0 if it is not known, as for another controller's run."""
     shots: int = 0
     """Those that count toward the target, and so not those that a fault spoilt."""
     kept: int = 0

@@ -139,6 +139,13 @@ def take_reference(
             f" health.contrast asks for {experiment.health.contrast[1]:g}. Check the qubit's LO, frequency and"
             " π pulse, the resonator's frequency and the TWPA's pump, or run `blochscope calibrate`."
         )
+    return with_readout_errors(reference, herald, readout, excited)
+
+
+def with_readout_errors(
+    reference: Reference, herald: Points, readout: Points, excited: NDArray[np.bool_]
+) -> Reference:
+    """Count how it misreads its own shots (shot, qubit), of which those that are `excited` were prepared in e."""
     outcome, kept = reference.judge(herald, readout, reference.pilot)
     wrong = (outcome != excited)[kept]
     errors = [min((wrong[excited[kept] == level].sum() + 0.5) / ((excited[kept] == level).sum() + 1), 0.49)

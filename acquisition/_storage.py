@@ -71,6 +71,13 @@ class Storage:
         if self._waited() > DISK_PATIENCE:
             raise StorageError(f"The disk has stalled for over {DISK_PATIENCE:g} s. {where}")
 
+    def wait_while_behind(self) -> None:
+        """For a source that cannot be paused otherwise. Raises as `check` does."""
+        self.check()
+        while self.behind:
+            time.sleep(0.002)
+            self.check()
+
     def flush(self) -> None:
         """Wait until all is written."""
         while self._done < self._given and self._waited() <= DISK_PATIENCE:

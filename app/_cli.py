@@ -17,8 +17,8 @@ cli = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    rack.demo, rack.gui, rack.init, rack.check, rack.calibrate, rack.acquire, data.import_, data.export,
-    data.info, data.train, data.predict, data.validate, data.analyze, rack.sweep,
+    rack.demo, rack.gui, rack.init, rack.check, rack.calibrate, rack.acquire, rack.watch,
+    data.import_, data.export, data.info, data.train, data.predict, data.validate, data.analyze, rack.sweep,
 ):  # fmt: skip
     cli.command(command.__name__.rstrip("_"))(command)
 

@@ -11,3 +11,18 @@ CalibrationFolder = Annotated[Path | None, Option(help="A calibration folder, or
 Model = Annotated[Path, Argument(help="A model folder.")]
 Run = Annotated[Path, Argument(help="A run folder.")]
 Force = Annotated[bool, Option("--force", help="Go on even if the model does not apply to the run.")]
+Publish = Annotated[
+    str | None,
+    Option(
+        metavar="ADDRESS", help="Send trajectories and status to other programs, as at tcp://127.0.0.1:5555."
+    ),
+]
+Notify = Annotated[
+    list[str] | None,
+    Option(
+        metavar="URL",
+        help="Send alerts to this apprise URL, in place of the station file's. May be repeated.",
+    ),
+]
+Learn = Annotated[bool, Option("--learn", help="Train in the background, and follow with the best so far.")]
+Method = Annotated[str, Option(help="What --learn trains.")]

@@ -1,4 +1,4 @@
-"""The commands that use instruments, real or simulated."""
+"""The commands that use instruments, real or simulated, or watch a run that does."""
 
 import logging
 import threading
@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Exit, Option
 
-from blochscope.app._options import CalibrationFolder, Json, Station
+from blochscope.app._options import CalibrationFolder, Json, Learn, Method, Notify, Publish, Run, Station
 from blochscope.app._terminal import bench_lines, show, stopping_gently, training_bar, watching
 
 _log = logging.getLogger("blochscope")
@@ -44,11 +44,32 @@ def gui(
     out: Annotated[Path, Option(help="The folder for runs, models and calibrations.")] = Path(
         "blochscope-data"
     ),
+    publish: Publish = None,
+    notify: Notify = None,
 ) -> None:
     """Open the window."""
     from blochscope.app._window import open_window
 
-    open_window(station, out)
+    open_window(station, out, publish=publish, notify=notify or None)
+
+
+def watch(
+    run: Run,
+    model: Annotated[Path | None, Option(help="Follow the shots with this model, and validate it.")] = None,
+    learn: Learn = False,
+    method: Method = "resonator",
+    out: Annotated[Path, Option(help="The folder for models and reports.")] = Path("blochscope-data"),
+    publish: Publish = None,
+    notify: Notify = None,
+) -> None:
+    """Open the window on a run that another program is writing, with no rack."""
+    from blochscope.app._window import open_window
+    from blochscope.lab import Watch
+    from blochscope.models import Training
+
+    training = learn and Training.from_dict({"method": method}, "watch")
+    watched = Watch(run, model=model, learn=training, models=out / "models", publish=publish, notify=notify)
+    open_window("", out, watch=watched)
 
 
 def init(folder: Annotated[Path, Argument(metavar="DIR")], json: Json = False) -> None:
@@ -174,11 +195,11 @@ def acquire(
     model: Annotated[
         Path | None, Option(help="Follow the shots live with this model, and validate it.")
     ] = None,
-    learn: Annotated[
-        bool, Option("--learn", help="Train in the background, and follow with the best so far.")
-    ] = False,
-    method: Annotated[str, Option(help="What --learn trains.")] = "resonator",
+    learn: Learn = False,
+    method: Method = "resonator",
     json: Json = False,
+    publish: Publish = None,
+    notify: Notify = None,
 ) -> None:
     """Take heralded, post-selected records."""
     from blochscope.sequences import load_experiment
@@ -190,7 +211,15 @@ def acquire(
     training = learn and Training.from_dict({"method": method}, "acquire")
     with open_rack_for(described, station, calibration) as rack:
         live = LiveRun(
-            described, rack, out, resume=resume, calibration=calibration, model=model, learn=training
+            described,
+            rack,
+            out,
+            resume=resume,
+            calibration=calibration,
+            model=model,
+            learn=training,
+            publish=publish,
+            notify=notify or None,
         )
 
         def describe() -> tuple[str, float]:
@@ -216,11 +245,14 @@ def sweep(
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Of the lab's dask scheduler.")] = None,
     calibration: CalibrationFolder = None,
     json: Json = False,
+    notify: Notify = None,
 ) -> None:
     """Acquire, train and analyze at each of a list of settings, then fit across them."""
     from blochscope import lab
 
-    result = lab.sweep(description, station, out, scheduler=scheduler, calibration=calibration)
+    result = lab.sweep(
+        description, station, out, scheduler=scheduler, calibration=calibration, notify=notify or None
+    )
     show(result if json else {name: value for name, value in result.items() if name != "points"}, json)
     if result["failed"]:
         raise Exit(1)

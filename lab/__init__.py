@@ -2,6 +2,7 @@
 
 from blochscope.lab._bench_test import check_bench
 from blochscope.lab._demo import run_demo
+from blochscope.lab._feed import Feed
 from blochscope.lab._following import Follower, Trajectories
 from blochscope.lab._live_run import LiveRun, acquire, replay
 from blochscope.lab._racks import check_station, open_rack
@@ -9,12 +10,15 @@ from blochscope.lab._simulation import true_filter
 from blochscope.lab._sweep import sweep
 from blochscope.lab._sweep_file import Sweep, load_sweep
 from blochscope.lab._templates import init_project
+from blochscope.lab._watching import Watch
 
 __all__ = [
+    "Feed",
     "Follower",
     "LiveRun",
     "Sweep",
     "Trajectories",
+    "Watch",
     "acquire",
     "check_bench",
     "check_station",

@@ -65,6 +65,17 @@ class Follower:
         self._doubts: list[str] = []
         self._validated = 0.0
 
+    @property
+    def warnings(self) -> list[str]:
+        """Why the present model may not apply. Some show without tomography, and so without a validation."""
+        validation = self.validation
+        return validation.warnings if validation else self._doubts
+
+    def skip(self, kept: int) -> None:
+        """Count kept shots that were passed over before they could be offered."""
+        with self._changed:
+            self.skipped += kept
+
     def offer(self, arrival: Arrival) -> None:
         """Never waits."""
         with self._changed:
@@ -126,6 +137,8 @@ class Follower:
             listener(Trajectories(records, bloch, model, arrivals[-1]))
         if model and time.monotonic() > self._validated + _VALIDATION_SECONDS:
             fatal, doubtful = model.card.validity.differences(records)
+            if (fatal or doubtful) and not self.warnings:
+                _log.warning("The model may not apply: %s.", "; ".join(fatal + doubtful))
             self._doubts = fatal + doubtful
             self._validate(model)
 
@@ -148,6 +161,6 @@ class Follower:
         found = score(model.card.method, self._forecasts, "the latest shots", list(self._doubts))
         if not found.describes_the_data:
             found.warnings.append("fresh outcomes surprise the model more than it expects")
-        if found.warnings and not (self.validation and self.validation.warnings):
+        if found.warnings != self._doubts and (not self.validation or self.validation.describes_the_data):
             _log.warning("The model has stopped describing the data: %s.", "; ".join(found.warnings))
         self.validation = found

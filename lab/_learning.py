@@ -5,16 +5,17 @@ import os
 import shutil
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
-from blochscope.acquisition import Acquisition
+from blochscope.acquisition import Progress
 from blochscope.analysis._validation import forecasts, score
 from blochscope.base import BlochscopeError, CancelledError
 from blochscope.lab._following import Follower
-from blochscope.models import Estimator, Training, TrainingProgress
+from blochscope.models import Estimator, Training, TrainingProgress, load_model
 from blochscope.models._estimator import estimate
 from blochscope.models._scoring import cross_entropy
 from blochscope.models._training import run_job
@@ -27,19 +28,37 @@ FIRST_SHOTS, GROWTH, MOST_SHOTS = 6000, 3, 300_000
 _MOST_GROWTH = 6
 """Of a round over the last, so that on a fast rack better models still come often."""
 _JUDGING_SHOTS = 30_000
+ADOPTED = "adopted"
+"""An empty file in a learnt model's folder, which tells a watching program that the model has been judged."""
 _log = logging.getLogger("blochscope")
 
 
-class Learner:
-    """Each adopted model becomes the follower's, and is kept as `models/<shots seen>` in the run's folder."""
+class Growing(Protocol):
+    """A run that is being written, by this program or another."""
 
-    def __init__(self, acquisition: Acquisition, follower: Follower, training: Training) -> None:
+    out: Path
+
+    @property
+    def progress(self) -> Progress: ...
+
+
+class Learner:
+    """Each adopted model becomes the follower's, and is kept as `models/<shots seen>` in the run's folder.
+
+    With a folder of `models`, each run gets a folder in that instead, and the run's own is only read.
+    """
+
+    def __init__(
+        self, source: Growing, follower: Follower, training: Training, models: Path | None = None
+    ) -> None:
         self.best: Path | None = None
         self.rounds = 0
         self.lingers = True
         """Whether the end of the run waits for a last round on all that has come."""
+        self.run_has_ended = False
+        """While the learner goes on: whether to learn from what there is, rather than wait for more."""
         self.listeners: list[Callable[[TrainingProgress], None]] = []
-        self._acquisition, self._run, self._follower = acquisition, acquisition.out, follower
+        self._source, self._run, self._follower, self._models = source, source.out, follower, models
         spare = max((os.cpu_count() or 1) - 1, 1)
         self._training = training if training.threads else training.changed({"threads": spare})
         self._stop, self._ending = threading.Event(), threading.Event()
@@ -67,31 +86,42 @@ class Learner:
     def _work(self) -> None:
         while not self._stop.wait(0.5):
             last = self._ending.is_set()
-            due = min(max(GROWTH * self._used, FIRST_SHOTS), self._used + MOST_SHOTS)
-            # Opening a run lists its segments, and a night leaves tens of thousands.
-            if (last or self._acquisition.progress.shots >= due) and (self._run / "manifest.json").exists():
-                run = Run(self._run)
-                if run.shots >= due or (last and run.shots > 1.2 * self._used and run.kept > MIN_RECORDS):
-                    self._round(run, MOST_SHOTS if last else min(_MOST_GROWTH * self._size, MOST_SHOTS))
+            with suppress(BlochscopeError, OSError):  # The run has not begun, or its drive is away.
+                self._learn_if_due(last or self.run_has_ended)
             if last:
                 return
 
+    def _learn_if_due(self, ended: bool) -> None:
+        shots = self._source.progress.shots
+        due = min(max(GROWTH * self._used, FIRST_SHOTS), self._used + MOST_SHOTS)
+        # Opening a run lists its segments, and a night leaves tens of thousands.
+        if shots >= due or (ended and shots > 1.2 * self._used):
+            run = Run(self._run)
+            if run.shots >= due or (ended and run.shots > 1.2 * self._used and run.kept > MIN_RECORDS):
+                self._round(run, MOST_SHOTS if ended else min(_MOST_GROWTH * self._size, MOST_SHOTS))
+
+    def begin_anew(self) -> None:
+        """The folder holds another run."""
+        self._used, self._size, self._start = 0, FIRST_SHOTS, None
+
     def _round(self, run: Run, most: int) -> None:
-        self._used, out = run.shots, self._run / "models" / f"{run.shots:010d}"
-        if out.exists():  # A resumed run has learnt from these very shots before.
-            return
+        name = f"{run.path.name}-{run.manifest.get('id', '')[:8]}".rstrip("-")
+        self._used = run.shots
+        out = (self._models / name if self._models else self._run / "models") / f"{run.shots:010d}"
+        known = out.exists()  # These very shots were learnt from before the run or the watch was resumed.
         self._size = min(run.shots, most)
         span = (run.shots - self._size, run.shots)
         job = Job(
             training=self._training, runs=((str(run.path.resolve()), 0),), shots=span, start=self._start
         )
         try:
-            model = run_job(job, out, self._tell, self._stop)
+            model = load_model(out) if known else run_job(job, out, self._tell, self._stop)
             self._start = model.card.report.get("ended_at") if model.card.report.get("fits") else None
             if self._does_better(model):
                 self._follower.model, self.best = model, out
+                (out / ADOPTED).touch()
                 _log.info("A model learnt from %s shots does better, and is now live.", f"{self._size:,}")
-            else:
+            elif not known:
                 shutil.rmtree(out)
             self.rounds += 1
         except CancelledError:
@@ -117,9 +147,13 @@ class Learner:
                 raise CancelledError
             unseen = records[records.held_out() | (records.extras["shot"] >= self._used)]
             parts.append([forecasts(model, unseen, estimate(model, unseen)) for model in models])
+        better_founded = not live or candidate.card.report["records"] > 2 * live.card.report.get("records", 0)
+        if not any(
+            len(new[0]) for new, *_ in parts
+        ):  # Without tomography, only the fit's own check can judge.
+            return better_founded and bool(candidate.card.report.get("fits"))
         if live is None:
             return score("", [new for (new,) in parts], "", []).gain > 0
         gains = np.concatenate([cross_entropy(*old[:2]) - cross_entropy(*new[:2]) for new, old in parts])
         # Two good models differ by less than the labels can show, so one from few records must win clearly.
-        better_founded = candidate.card.report["records"] > 2 * live.card.report.get("records", 0)
         return bool(gains.mean() > (0 if better_founded else 2 * gains.std() / np.sqrt(len(gains))))

@@ -8,18 +8,18 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from blochscope.acquisition import Acquisition, Arrival
-from blochscope.acquisition._selection import Reference
+from blochscope.acquisition import Acquisition, Arrival, Progress
+from blochscope.acquisition._intake import latest_reference
 from blochscope.base import InputError
+from blochscope.base._alerts import Urls
 from blochscope.base._files import user_path, write_atomically
 from blochscope.calibration import Calibration, load_calibration
 from blochscope.calibration._bring_up import checks_between_shots
 from blochscope.drivers import Rack
 from blochscope.lab._following import Follower, Trajectories
-from blochscope.lab._learning import Learner
+from blochscope.lab._live import Live
 from blochscope.lab._racks import StationLike, open_rack, station_config
-from blochscope.models import Estimator, Training, load_model
-from blochscope.models._estimator import require_fitting
+from blochscope.models import Estimator, Training
 from blochscope.records import Run, open_run
 from blochscope.sequences import Experiment, load_experiment, schedule_experiment
 from blochscope.sequences._waveforms import render
@@ -30,11 +30,12 @@ _REPLAY_SECONDS = 0.04
 _log = logging.getLogger("blochscope")
 
 
-class LiveRun:
+class LiveRun(Live):
     """Making one checks everything and touches nothing; `run` does the work.
 
     `acquisition` pauses and tells of progress. `follower` holds the model, which may be swapped, and its
-    running validation. `learn` is True for the method `resonator`, or the `Training` to learn with.
+    running validation. `learn` is True for the method `resonator`, or the `Training` to learn with. `publish` is
+    the address of the stream. `notify` holds apprise's URLs, in place of those of the station file.
     """
 
     def __init__(
@@ -47,6 +48,8 @@ class LiveRun:
         calibration: CalibrationLike | None = None,
         model: str | Path | Estimator | None = None,
         learn: bool | Training = False,
+        publish: str | int | None = None,
+        notify: Urls | None = None,
     ) -> None:
         write_file = rack.fridge.write_file if isinstance(rack, SimulatedRack) else write_atomically
         self.acquisition = Acquisition(
@@ -57,46 +60,34 @@ class LiveRun:
             write_file=write_file,
             **_calibrated(experiment, rack, calibration),
         )
-        self.follower = Follower(load_model(model) if model else None)
-        if self.follower.model:
-            require_fitting(self.follower.model, self.acquisition.plan.spec)
+        super().__init__(self.acquisition.out, model, learn, publish)
+        self._require_fitting(self.acquisition.plan.spec)
         self.acquisition.listeners.append(self.follower.offer)
-        training = Training(method="resonator") if learn is True else learn
-        self.learner = Learner(self.acquisition, self.follower, training) if training else None
+        self.limits, self._alerts = experiment.health, rack.alerts(notify)
+
+    @property
+    def progress(self) -> Progress:
+        """How far the run is, and how well."""
+        return self.acquisition.progress
 
     def run(self) -> Run:
         """Acquire until the run is complete or is stopped. However it ends, the outputs go off."""
-        with ExitStack() as beside:
-            if self.learner:
-                beside.enter_context(self.learner.running())
-            with self.follower.running():
-                return self.acquisition.run()
+        with (
+            self._beside(),
+            self._alerts.reporting(f"The run {self.out.name}") as ending,
+            self.follower.running(),
+        ):
+            run = self.acquisition.run()
+            ending.how = "ended" if run.complete else "stopped"
+            ending.cause = "It was asked to. " * (not run.complete)
+            ending.cause += f"It holds {run.shots - run.spoilt:,} of {self.progress.target:,} shots."
+            return run
 
     def stop(self) -> None:
         """From any thread: end soon, with all shots sealed."""
         self.acquisition.stop()
         if self.learner:
             self.learner.stop()
-
-    @property
-    def warnings(self) -> list[str]:
-        """Why the live trajectories may not be trusted just now: the run's health, then the model's validation."""
-        validation = self.follower.validation
-        return [*self.acquisition.progress.warnings, *(validation.warnings if validation else ())]
-
-    def summary(self) -> dict[str, Any]:
-        """What `blochscope acquire` prints."""
-        follower, found = self.follower, Run(self.acquisition.out).summary()
-        if follower.followed:
-            validation = follower.validation and follower.validation.summary()
-            found["live"] = {
-                "followed": follower.followed,
-                "skipped": follower.skipped,
-                "validation": validation,
-            }
-        if self.learner:
-            found["learned_model"] = self.learner.best and str(self.learner.best)
-        return found
 
 
 def _calibrated(experiment: Experiment, rack: Rack, source: CalibrationLike | None) -> dict[str, Any]:
@@ -135,6 +126,8 @@ def acquire(
     model: str | Path | Estimator | None = None,
     learn: bool | Training = False,
     on_trajectories: Callable[[Trajectories], None] | None = None,
+    publish: str | int | None = None,
+    notify: Urls | None = None,
 ) -> Run:
     """Take a run on `"sim"`, on the station that a file describes, or on an open rack. See `LiveRun`."""
     experiment = experiment if isinstance(experiment, Experiment) else load_experiment(experiment)
@@ -145,7 +138,15 @@ def acquire(
             else opened.enter_context(open_rack_for(experiment, station, calibration))
         )
         live = LiveRun(
-            experiment, rack, out, resume=resume, calibration=calibration, model=model, learn=learn
+            experiment,
+            rack,
+            out,
+            resume=resume,
+            calibration=calibration,
+            model=model,
+            learn=learn,
+            publish=publish,
+            notify=notify,
         )
         live.follower.listeners += [on_trajectories] if on_trajectories else []
         return live.run()
@@ -156,7 +157,7 @@ def replay(
 ) -> None:
     """Give a stored run to a follower, at `rate` shots a second."""
     run, stop = open_run(run), stop or threading.Event()
-    reference = Reference.from_dict(stored) if (stored := run.manifest.get("reference")) else None
+    reference = latest_reference(run.manifest)
     size = max(round(rate * _REPLAY_SECONDS), 1)
     with follower.running():
         for records in run.batches(kept_only=False):

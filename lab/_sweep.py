@@ -15,6 +15,7 @@ from blochscope.analysis import analyze, save_report
 from blochscope.analysis._across import save_across
 from blochscope.analysis._report import ANALYSIS_VERSION
 from blochscope.base import BlochscopeError, InputError
+from blochscope.base._alerts import Urls
 from blochscope.base._files import (
     encode_document,
     plain,
@@ -40,11 +41,13 @@ def sweep(
     *,
     scheduler: str | None = None,
     calibration: CalibrationLike | None = None,
+    notify: Urls | None = None,
 ) -> dict[str, Any]:
     """Returns what `sweep.json` holds. A point that fails has an `error`, and is tried again by the next call.
 
     The workers of a `scheduler` must see `out` at the same path. Without one, a local cluster is started,
-    so a script must keep its work under `if __name__ == "__main__":`.
+    so a script must keep its work under `if __name__ == "__main__":`. `notify` holds apprise's URLs, in place
+    of those of the station file; they hear of warnings and of the sweep's end, and not of each point's.
     """
     plan, out = (
         description if isinstance(description, Sweep) else load_sweep(description),
@@ -59,6 +62,7 @@ def sweep(
         opened.callback(lock_run(out).release)
         client = opened.enter_context(_cluster(scheduler))
         rack = station if isinstance(station, Rack) else opened.enter_context(open_rack(station))
+        ending = opened.enter_context(rack.alerts(notify).reporting(f"The sweep {out.name}"))
         for experiment, folder in zip(experiments, folders, strict=True):
             _log.info("Point %d of %d: %s", folders.index(folder) + 1, len(folders), experiment.name)
             try:
@@ -68,6 +72,7 @@ def sweep(
                     folder / "run",
                     resume=any(folder.glob("run/manifest.json")),
                     calibration=calibration,
+                    notify=(),
                 ).run()
                 jobs[folder] = client.submit(
                     _evaluate, folder, plan.training.to_dict(), plan.window, pure=False
@@ -97,6 +102,9 @@ def sweep(
             "points": points,
         }
         write_atomically(out / "sweep.json", encode_document("sweep", SWEEP_VERSION, {**result, **settings}))
+        causes = [f"{point['folder']}: {point['error']}" for point in points if point["error"]]
+        ending.how = "failed" if failed else "ended"
+        ending.cause = " ".join([f"{len(points) - failed} of {len(points)} points are done.", *causes])
     return plain(result)
 
 

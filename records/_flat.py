@@ -39,11 +39,16 @@ def records_from_arrays(arrays: Mapping[str, Any] | None, named: Mapping[str, An
     values = {
         str(name): table[name] for table in tables for name in table if str(name).lower() not in replaced
     }
-    found = {name: from_object(value) for name, value in {**values, **named}.items() if value is not None}
     try:
-        return Records.concatenate(list(read_flat(found, "script")))
+        return read_named({**values, **named})
     except InputError as error:
         raise InputError(f"Records.from_arrays: {error}") from None
+
+
+def read_named(arrays: Mapping[str, Any]) -> Records:
+    """A copy of a script's arrays, as one batch."""
+    found = {name: from_object(value) for name, value in arrays.items() if value is not None}
+    return Records.concatenate(list(read_flat(found, "script")))
 
 
 def read_flat(

@@ -13,7 +13,8 @@ _NUMBER, _NONE = (int, float), type(None)
 # `*` stands for each entry of a list. A parent comes before its children.
 _TYPES: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("id", "created", "source", "name", "imported"), str),
-    **dict.fromkeys(("spec", "experiment", "tuning", "rack", "reference", "station"), dict),
+    **dict.fromkeys(("spec", "experiment", "tuning", "rack", "reference", "station", "limits"), dict),
+    "noise": _NUMBER,
     "target_shots": (int, _NONE),
     "calibration": (dict, _NONE),
     "calibration.measured": dict,

@@ -66,6 +66,21 @@ class Run:
         for first, end in self._gaps:
             self._note_damage(f"{self.path} lacks the segment of shots {first} to {end - 1}")
 
+    def refresh(self) -> bool:
+        """Take in what has been sealed since the run was opened. False if the folder now holds another run."""
+        manifest = read_manifest(self.path / "manifest.json")
+        if any(manifest.get(name) != self.manifest.get(name) for name in ("id", "created")):
+            return False
+        self.manifest = manifest
+        if fresh := list_segments(self.path / "segments", self._listed[-1].end if self._listed else 0):
+            self._listed, self._end = [*self._listed, *fresh], max(self._end, fresh[-1].end)
+        return True
+
+    @property
+    def end(self) -> int:
+        """The number that the next shot would get."""
+        return self._end
+
     @property
     def shots(self) -> int:
         """Shots stored, rejected ones included."""
@@ -92,11 +107,18 @@ class Run:
 
     def batches(self, *, kept_only: bool = True, start: int = 0) -> Iterator[Records]:
         """The records from shot `start` on, a segment at a time. A damaged segment is named and passed over."""
+        for records, _ in self.batches_with_health(kept_only=kept_only, start=start):
+            yield records
+
+    def batches_with_health(
+        self, *, kept_only: bool = False, start: int = 0
+    ) -> Iterator[tuple[Records, dict[str, Any]]]:
+        """As `batches`, each with the health figures of its segment."""
         for _, file in self._open_each([segment for segment in self._segments if segment.end > start]):
             records = salted(read_records(file, self.spec))
             wanted = (records.kept | (not kept_only)) & (records.extras["shot"] >= start)
             if wanted.any():
-                yield records if wanted.all() else records[wanted]
+                yield records if wanted.all() else records[wanted], json.loads(file.attrs["health"])
 
     def load(self, *, kept_only: bool = True) -> Records:
         """All records in memory at once."""
@@ -220,7 +242,7 @@ class RunWriter:
         self.spec = run.spec
         self.manifest = run.manifest
         self.spoilt = run.spoilt
-        self.shots, self.kept, self.next_shot = run.shots, run.kept, run._end
+        self.shots, self.kept, self.next_shot = run.shots, run.kept, run.end
         self._run, self._write = run, write
         (self.path / "segments").mkdir(exist_ok=True)
 

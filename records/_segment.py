@@ -82,10 +82,10 @@ def _check_size(path: Path, size: int) -> None:
         raise DamagedSegmentError(f"{path} is damaged ({cause} {size:,} bytes from {sealed:,})")
 
 
-def list_segments(folder: Path) -> list[Segment]:
-    """The sealed segments in `folder`, in the order of their shots."""
+def list_segments(folder: Path, start: int = 0) -> list[Segment]:
+    """The sealed segments in `folder` from shot `start` on, in the order of their shots."""
     names = patiently(lambda: os.listdir(folder), folder) if folder.is_dir() else []  # noqa: PTH208
-    matches = map(_NAME.fullmatch, sorted(names))
+    matches = map(_NAME.fullmatch, sorted(filter(f"{start:010d}".__le__, names)))
     return [Segment(folder / m[0], int(m[1]), int(m[2]), int(m[3]), int(m[4], 16)) for m in matches if m]
 
 

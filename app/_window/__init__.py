@@ -6,12 +6,15 @@ from typing import Any
 from blochscope.app._window._system_libraries import require_qt
 
 
-def open_window(station: str, folder: Path | None, *, demo: bool = False) -> dict[str, Any]:
-    """Show the window until it is closed. Without a `folder`, the data go when it does."""
+def open_window(station: str, folder: Path | None, **options: Any) -> dict[str, Any]:
+    """Show the window until it is closed. Without a `folder`, the data go when it does.
+
+    `options` are those of `MainWindow`.
+    """
     import onnx  # noqa: F401  Its import would hold up the window when the first network is loaded.
     import onnxruntime  # noqa: F401  On Windows its DLLs fail to load after Qt's.
 
     require_qt()
     from blochscope.app._window._application import run_application
 
-    return run_application(station, folder, demo=demo)
+    return run_application(station, folder, **options)

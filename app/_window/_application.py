@@ -29,13 +29,13 @@ def prepare_process(window: MainWindow) -> None:
     waiting.start(200)
 
 
-def run_application(station: str, folder: Path | None, *, demo: bool) -> dict[str, Any]:
+def run_application(station: str, folder: Path | None, **options: Any) -> dict[str, Any]:
     """Returns what the window has shown."""
     application: Any = QApplication.instance() or QApplication(["blochscope"])
     with ExitStack() as ending:
         folder = folder or Path(ending.enter_context(tempfile.TemporaryDirectory(prefix="blochscope-demo-")))
         settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "blochscope", "window")
-        window = MainWindow(station, folder, settings, demo=demo)
+        window = MainWindow(station, folder, settings, **options)
         ending.callback(window.desk.shut_down)
         ending.enter_context(stopping_gently(lambda: QTimer.singleShot(0, window.close)))
         window.show()

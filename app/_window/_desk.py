@@ -12,9 +12,11 @@ from blochscope.app._window._feed import Feed
 from blochscope.app._window._jobs import Jobs
 from blochscope.app._window._widgets import Signal
 from blochscope.base import InputError
+from blochscope.base._alerts import Ending, Urls, ending_by
 from blochscope.base._files import user_path
 from blochscope.drivers import Rack
-from blochscope.lab import Follower, LiveRun, open_rack, replay, true_filter
+from blochscope.lab import Follower, LiveRun, Watch, open_rack, replay, true_filter
+from blochscope.lab._live import Live
 from blochscope.lab._racks import station_config
 from blochscope.models import Estimator, Training, load_model
 from blochscope.models._estimator import require_fitting
@@ -41,6 +43,12 @@ class Desk(Jobs):
         self.rack: Rack | None = None
         self.live: LiveRun | None = None
         """The run that is going on, or the last one."""
+        self.watched: Watch | None = None
+        """Another program's run, in a window that has no rack."""
+        self.publish = ""
+        """The address at which the next runs publish, if any."""
+        self.notify: Urls | None = None
+        """In place of the station file's."""
         self.follower = Follower()
         self.feed = Feed()
         self.queue: list[Experiment] = []
@@ -52,6 +60,12 @@ class Desk(Jobs):
         self.chosen_run: Path | None = None
         self.learning_listener: Callable[..., None] = lambda _: None
         self._stopped = False
+        self._queue_began = False
+
+    @property
+    def source(self) -> Live | None:
+        """Whose progress and health the window shows."""
+        return self.watched or self.live
 
     @property
     def calibration_folder(self) -> Path:
@@ -112,7 +126,17 @@ class Desk(Jobs):
         out, self._stopped = resume or self.new_folder("runs", experiment.name), False
         folder, calibrated = self.calibration_folder, self.calibrated
 
+        ending = Ending()
+
         def work(stop: threading.Event) -> Run:
+            nonlocal ending
+            try:
+                return take(stop)
+            except Exception as error:
+                ending = ending_by(error)
+                raise
+
+        def take(stop: threading.Event) -> Run:
             calibration = folder if calibrated and any(folder.glob("calibration-*.json")) else None
             live = LiveRun(
                 experiment,
@@ -121,6 +145,8 @@ class Desk(Jobs):
                 resume=bool(resume),
                 calibration=calibration,
                 learn=self.learning or False,
+                publish=self.publish or None,
+                notify=self.notify,
             )
             if live.learner:
                 live.learner.listeners.append(self.learning_listener)
@@ -132,8 +158,28 @@ class Desk(Jobs):
                 live.stop()
             return live.run()
 
-        self.start("acquiring", work, self._go_on, self.stored.emit)
+        def ended() -> None:
+            if self._queue_began and not self.busy("acquiring"):
+                self._tell_of_queue(rack, out, ending)
+            self.stored.emit()
+
+        self._queue_began |= bool(self.queue)
+        self.start("acquiring", work, self._go_on, ended)
         return out
+
+    def _tell_of_queue(self, rack: Rack, last: Path, ending: Ending) -> None:
+        self._queue_began = False
+        how = "stopped" if self._stopped else ending.how
+        cause = f"{ending.cause} Its last run was {last.name}. Runs that still wait: {len(self.queue)}."
+        rack.alerts(self.notify).send("The queue", how, cause)
+
+    def watch(self, watch: Watch) -> None:
+        """Show another program's run until the window is closed."""
+        self.watched, self.follower, self.chosen_run = watch, watch.follower, watch.out
+        watch.follower.listeners.append(self.feed)
+        if watch.learner:
+            watch.learner.listeners.append(self.learning_listener)
+        self.start("watching", lambda _: watch.run())
 
     def _go_on(self, run: Run) -> None:
         _log.info(
@@ -175,6 +221,8 @@ class Desk(Jobs):
         """Swap the live model without stopping anything."""
         if model and self.live and self.busy("acquiring"):
             require_fitting(model, self.live.acquisition.plan.spec)
+        if model and self.watched and (view := self.feed.latest):
+            require_fitting(model, view.batch.records.spec)
         self.follower.model = model
         self.changed.emit()
 
@@ -185,7 +233,9 @@ class Desk(Jobs):
     def shut_down(self) -> None:
         """Seal the run, and turn the outputs off. Returns only when that is done."""
         self.stop_rack()
-        self.close(*RACK_JOBS, "turning off")
+        if self.watched:
+            self.watched.stop()
+        self.close(*RACK_JOBS, "turning off", "watching")
         if self.rack:
             self.rack.close()
             self.rack = None

@@ -45,6 +45,8 @@ class Feed:
         self._counted: Estimator | None = None
 
     def __call__(self, batch: Trajectories) -> None:
+        if self.arrivals and self.arrivals[-1].records.spec != batch.records.spec:
+            self.restart(self._make_truth)  # A watched folder holds another run.
         self.arrivals.append(batch)
         if self.show_truth and self._make_truth and time.monotonic() > self._truth_due:
             with suppress(BlochscopeError):

@@ -34,6 +34,10 @@ def _keyed(title: str, cloud: str) -> str:
     )
 
 
+def _display_unit(unit: str) -> tuple[float, str]:
+    return (1e3, "mV") if unit == "V" else (1, unit)
+
+
 class LivePanel(QWidget):
     """`view` is the shot on the screen, and `shown` counts those that have been."""
 
@@ -149,14 +153,14 @@ class LivePanel(QWidget):
         text = f"Live: {live.card.method}" if live else "No model: load, train or learn one"
         doubt = " (may not apply)" if self._doubted else ""
         self.models.setText(text + (f"; second: {second.card.method}{doubt}" if second else ""))
-        kept = self.desk.live.acquisition.progress.kept if self.desk.live else follower.followed
+        kept = self.desk.source.progress.kept if self.desk.source else follower.followed
         unseen = max(kept - (self.shown - self._shown_before), 0)
         self.skipped.setText(f"Skipped: {unseen:,} by the display, {follower.skipped:,} by the model")
 
     def _draw_shot(self, view: ShotView) -> None:
         self.view, records, index = view, view.batch.records, view.index
         spec, times = records.spec, records.spec.time * 1e6
-        size, unit = (1e3, "mV") if spec.unit == "V" else (1, spec.unit)
+        size, unit = _display_unit(spec.unit)
         iq = records.iq[index, spec.lead :, : spec.quadratures] * size
         if self._span != times[-1]:
             self._span = times[-1]
@@ -211,19 +215,21 @@ class LivePanel(QWidget):
             for name in ("kept", "outcome")
         )
         groups = {"kept": kept, "rejected": ~kept, "+1": outcome == 0, "−1": outcome != 0}
-        middle, reach = (
-            (reference.excited + reference.readout_ground[0]) * 500,
-            (reference.contrast / 2 + 4) * reference.sigma[0] * 1e3,
-        )
+        size, unit = _display_unit(arrivals[-1].records.spec.unit)
+        middle = (reference.excited + reference.readout_ground[0]) / 2 * size
+        reach = (reference.contrast / 2 + 4) * reference.sigma[0] * size
         for plot, name, outline in zip(
             (self.herald, self.readout), _CLOUDS, reference.outlines(), strict=True
         ):
-            points = np.concatenate([arrival.records.extras[name][:, 0] for arrival in arrivals])[-400:] * 1e3
+            points = np.concatenate([a.records.extras[name][-400:, 0] for a in arrivals])[-400:] * size
+            given = np.isfinite(points[:, 0])  # Another controller may have no herald.
             if not plot.curves:
+                plot.label_axes(f"I ({unit})", f"Q ({unit})")
                 plot.setRange(
                     xRange=middle.real + np.array([-reach, reach]),
                     yRange=middle.imag + np.array([-reach, reach]),
                 )
             for group, colour in _CLOUDS[name].items():
-                plot.draw(group, points[groups[group], 0], points[groups[group], 1], colour, "o", 3)
-            plot.draw("threshold", outline.real * 1e3, outline.imag * 1e3, "", "--")
+                i, q = points[groups[group] & given].T
+                plot.draw(group, i, q, colour, "o", 3)
+            plot.draw("threshold", outline.real * size, outline.imag * size, "", "--")

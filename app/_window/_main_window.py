@@ -35,6 +35,9 @@ from blochscope.app._window._theme import ALARM, CALM, CAUTION, apply_theme, bac
 from blochscope.app._window._train_panel import TrainPanel
 from blochscope.app._window._trust_panel import TrustPanel
 from blochscope.app._window._widgets import button, label, row
+from blochscope.base._alerts import Alerts, Urls
+from blochscope.lab import Watch
+from blochscope.lab._publishing import endpoint
 from blochscope.lab._templates import TEMPLATES
 from blochscope.sequences import load_experiment
 
@@ -44,14 +47,30 @@ _Area = Qt.DockWidgetArea
 
 
 class MainWindow(QMainWindow):
-    """Closing it seals the run and turns the outputs off. `settings` keeps the layout and the theme."""
+    """Closing it seals the run and turns the outputs off. `settings` keeps the layout and the theme.
 
-    def __init__(self, station: str, folder: Path, settings: QSettings, *, demo: bool = False) -> None:
+    With `watch`, it shows that run, and has no rack and nothing that acts on one.
+    """
+
+    def __init__(
+        self,
+        station: str,
+        folder: Path,
+        settings: QSettings,
+        *,
+        demo: bool = False,
+        watch: Watch | None = None,
+        publish: str | None = None,
+        notify: Urls | None = None,
+    ) -> None:
+        Alerts(notify, str)  # A mistake is refused now, and not at the first run.
+        publish = endpoint(publish) if publish else ""
         super().__init__()
-        self._settings, self._group = settings, "demo" if demo else "gui"
+        self._settings, self._group = settings, "watch" if watch else "demo" if demo else "gui"
         dark = settings.value("dark", False, bool)
         apply_theme(dark)
         self.desk = desk = Desk(station, folder)
+        desk.publish, desk.notify = publish, notify
         self._excepthook = sys.excepthook
         sys.excepthook = lambda _, error, __: desk.report(error)  # PyQt would abort at an error in a slot.
         self.log = LogPanel(desk)
@@ -64,6 +83,9 @@ class MainWindow(QMainWindow):
         self.docks: dict[str, QDockWidget] = {}
         self._menus = QMenuBar()
         self.setMenuBar(self._menus)
+        if watch:
+            desk.watch(watch)
+            self.train.learn.hide()  # It is for the next run of a rack.
         self._add_docks()
         self._add_controls(dark)
         self._restore()
@@ -73,9 +95,9 @@ class MainWindow(QMainWindow):
         desk.changed.connect(self._refresh)
         self._timers = [self._every(FRAME_MS, self._frame), self._every(STATUS_MS, self._refresh)]
         self._refresh()
-        if demo or station.lower() == "sim":
+        if demo or (station.lower() == "sim" and not watch):
             desk.connect_rack()
-        else:
+        elif not watch:
             self.docks["Rack"].raise_()
 
     def _add_docks(self) -> None:
@@ -88,6 +110,9 @@ class MainWindow(QMainWindow):
             "Calibrate": self.calibrate,
             "Analyse": self.analyse,
         }
+        if self.desk.watched:
+            side = {}
+            del main["Calibrate"]
         self.setTabPosition(_Area.AllDockWidgetAreas, QTabWidget.TabPosition.North)
         self.setDockNestingEnabled(True)
         for title, panel in {**side, **main, "Log": self.log}.items():
@@ -98,16 +123,18 @@ class MainWindow(QMainWindow):
             if layout := panel.layout():
                 layout.setContentsMargins(4, 4, 4, 4)
         # All in one area, since only there do they keep their proportions as the window grows.
-        left, right, log = (self.docks[title] for title in (next(iter(side)), "Live", "Log"))
+        left, right, log = (self.docks[title] for title in (next(iter(side), "Live"), "Live", "Log"))
         self.addDockWidget(_Area.LeftDockWidgetArea, left)
-        self.splitDockWidget(left, right, Qt.Orientation.Horizontal)
+        if side:
+            self.splitDockWidget(left, right, Qt.Orientation.Horizontal)
         self.splitDockWidget(right, log, Qt.Orientation.Vertical)
         for first, panels in ((left, side), (right, main)):
             for title in list(panels)[1:]:
                 self.tabifyDockWidget(first, self.docks[title])
             first.raise_()
         self.resize(1366, 768)
-        self.resizeDocks([left, right], [360, 1000], Qt.Orientation.Horizontal)
+        if side:
+            self.resizeDocks([left, right], [360, 1000], Qt.Orientation.Horizontal)
         self.resizeDocks([right, log], [600, 70], Qt.Orientation.Vertical)
 
     def _add_controls(self, dark: bool) -> None:
@@ -123,8 +150,12 @@ class MainWindow(QMainWindow):
                 holder.addAction(made)
             return made
 
-        action("File", "Open experiment…", "Ctrl+O", "Read an experiment file", self.experiment.open)
-        action("File", "Save experiment…", "Ctrl+S", "Write an experiment file", self.experiment.save)
+        opening = action(
+            "File", "Open experiment…", "Ctrl+O", "Read an experiment file", self.experiment.open
+        )
+        saving = action(
+            "File", "Save experiment…", "Ctrl+S", "Write an experiment file", self.experiment.save
+        )
         action("File", "Quit", "Ctrl+Q", "Seal the run, turn the outputs off and close", self.close)
         self.start = action(
             "Run", "Start", "F5", "Take the queue, or else the experiment in the form", self._start
@@ -135,7 +166,8 @@ class MainWindow(QMainWindow):
             "Run", "Stop", "F7", "End the run, calibration or replay; its data stay", desk.stop_rack
         )
         off = action("Run", "All outputs off", "F12", "Turn everything off now", desk.outputs_off)
-        DialogGuard(self, off)
+        if not desk.watched:
+            DialogGuard(self, off)
         action("View", "Freeze the display", "F", "Inspect one shot", self.live.freeze.toggle)
         self.dark = action(
             "View", "Dark theme", "Ctrl+D", "Or light", lambda: apply_theme(self.dark.isChecked())
@@ -177,6 +209,11 @@ class MainWindow(QMainWindow):
         bar.addActions([self.start, self.pause, self.stop])
         bar.addWidget(messages)
         self.addToolBar(bar)
+        if desk.watched:  # A red button that could turn nothing off would mislead.
+            for part in (opening, saving, self.start, self.pause, self.stop, off, self.off):
+                part.setVisible(False)
+            if run_menu := menus["Run"]:
+                self._menus.removeAction(run_menu.menuAction())
         status = QStatusBar()
         status.addWidget(self.counts, 1)
         self.setStatusBar(status)
@@ -243,21 +280,21 @@ class MainWindow(QMainWindow):
         ):
             self._redraw(panel)
         kind = {None: "NO RACK", True: "SIMULATED RACK", False: "REAL RACK"}[desk.simulated]
-        if (
-            text := kind + ("" if desk.rack or desk.simulated is None else ", not connected")
-        ) != self.badge.text():
+        kind += "" if desk.rack or desk.simulated is None else ", not connected"
+        if (text := f"WATCHING {desk.watched.out.name}" if desk.watched else kind) != self.badge.text():
             self.badge.setText(text)
             self.badge.setStyleSheet(CAUTION + "font-weight: bold;" if desk.simulated is False else CALM)
-            self.setWindowTitle(f"blochscope: {text.lower()}")
+            self.setWindowTitle(
+                f"blochscope: {f'watching {desk.watched.out}' if desk.watched else text.lower()}"
+            )
         acquiring = desk.busy("acquiring")
         self.start.setEnabled(bool(desk.rack) and not desk.busy(*RACK_JOBS, "replaying"))
         self.stop.setEnabled(desk.busy("acquiring", "calibrating", "replaying"))
         self.pause.setEnabled(acquiring)
         self.pause.setChecked(self.pause.isChecked() and acquiring)
-        validation = desk.follower.validation
-        warnings = desk.live.warnings if desk.live else validation.warnings if validation else []
+        warnings = (desk.source or desk.follower).warnings
         self.warning.setText("Warning: " + "; ".join(warnings[:2]) + "." if warnings else "")
-        self.warning.setVisible(bool(warnings) and desk.busy("acquiring", "replaying"))
+        self.warning.setVisible(bool(warnings) and desk.busy("acquiring", "replaying", "watching"))
         self.counts.setText(self._status())
 
     def _status(self) -> str:
@@ -267,11 +304,12 @@ class MainWindow(QMainWindow):
             for name in ("connecting", "calibrating", "replaying", "training", "analysing")
             if desk.busy(name)
         ]
-        if not desk.live:
+        if not desk.source:
             return ", ".join(doing or ["starting" if desk.busy("acquiring") else "idle"]).capitalize()
-        now = desk.live.acquisition.progress
+        now = desk.source.progress
+        target = f" of {now.target:,}" if now.target else ""
         return (
-            f"{', '.join([now.state, *doing]).capitalize()}     Shots: {now.shots:,} of {now.target:,}"
+            f"{', '.join([now.state, *doing]).capitalize()}     Shots: {now.shots:,}{target}"
             f"     Kept: {now.kept:,} ({now.kept / max(now.shots, 1):.1%})     Rate: {now.rate:,.0f} shots/s"
         )
 

@@ -30,14 +30,25 @@ class RackPanel(QWidget):
         self.browse = button("Browse…", "Choose a station file.", self._browse)
         self.connecting = button("Connect", "Open every instrument. Nothing is turned on.", self._connect)
         self.disconnecting = button("Disconnect", "Let go of the instruments.", desk.disconnect_rack)
+        self.publish = QLineEdit(desk.publish)
+        self.publish.setPlaceholderText("off, or tcp://127.0.0.1:5555")
+        self.publish.setToolTip(
+            "From the next run on, send trajectories and status to other programs. Anyone who can reach the"
+            " address can listen."
+        )
+        self.publish.textChanged.connect(self._set_publishing)
         self.table = Table("Instrument", "State", "Limits")
         self.setLayout(
             column(
                 row("Station", self.station, self.browse),
                 row(self.connecting, self.disconnecting),
                 self.table,
+                row("Publish at", self.publish),
             )
         )
+
+    def _set_publishing(self, text: str) -> None:
+        self.desk.publish = "" if text.strip().lower() == "off" else text.strip()
 
     def _browse(self) -> None:
         if path := ask_path(self, "A station file", Path(), "Stations (*.yaml *.yml)"):

@@ -86,7 +86,7 @@ class RunsPanel(QWidget):
                 _describe(path) for path in sorted(elsewhere | {part.parent for part in parts}, reverse=True)
             ]
 
-        self.desk.start("listing", work, self._list, lambda: self._stale and self.reload())
+        self.desk.start("listing", work, self._list, lambda: self.reload() if self._stale else None)
 
     def refresh(self) -> None:
         """List a run as soon as it has begun, and count its shots as they come."""

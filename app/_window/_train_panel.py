@@ -116,7 +116,7 @@ class TrainPanel(QWidget):
         desk, model = self.desk, self.desk.follower.model
         self.train.setEnabled(not desk.busy("training"))
         self.cancel.setEnabled(desk.busy("training"))
-        learner = desk.live and desk.live.learner
+        learner = desk.source and desk.source.learner
         rounds = f"   Rounds of learning: {learner.rounds}." if learner else ""
         self.run.setText(f"Run: {desk.chosen_run.name if desk.chosen_run else 'none chosen'}{rounds}")
         if model is not self._described:

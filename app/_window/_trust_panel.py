@@ -50,10 +50,10 @@ class TrustPanel(QWidget):
 
     def refresh(self) -> None:
         """Histories grow even while the panel is hidden."""
-        live, validation = self.desk.live, self.desk.follower.validation
+        live, validation = self.desk.source, self.desk.follower.validation
         minutes, health = (
             (time.monotonic() - self._began) / 60,
-            live.acquisition.progress.health if live else {},
+            live.progress.health if live else {},
         )
         news = {**health} if health is not self._health else {}
         if validation and validation is not self._validation:
@@ -67,10 +67,10 @@ class TrustPanel(QWidget):
         name = list(FIGURES)[self.figure.currentIndex()]
         self.history.label_axes("Time (min)", _TITLES[name])
         self.history.draw("health", *self._curve(name), PALETTE[0])
-        limits = live.acquisition.experiment.health if live else None
+        limits = live.limits if live else None
         self.health.fill(
-            [title, f"{health[name]:.3f}", *(f"{limit:g}" for limit in getattr(limits, name))]
-            if health
+            [title, f"{health[name]:.3f}", *(f"{limit:g}" for limit in getattr(limits, name, ()))]
+            if name in health
             else [title, "", "", ""]
             for name, title in _TITLES.items()
         )
