@@ -119,6 +119,7 @@ def _in_hertz(name: str, values: Array) -> Array:
     return values * _HERTZ[unit.lower()]
 
 
+@np.errstate(invalid="ignore")  # Points that are not finite are left out later.
 def _traces(arrays: dict[str, Array], points: int) -> dict[str, dict[str, Array]]:
     """The readings of each trace that varies."""
     traces, unnamed = {}, []
@@ -176,7 +177,6 @@ def _polar(size_words: set[str], size: Array, phase_words: set[str], phase: Arra
         phases["degrees"] = np.radians(phase)
     if not phase_words & _DEGREES or not phases:
         phases["radians"] = phase
-    with np.errstate(invalid="ignore"):
-        return {
-            f"{one} and {other}": sizes[one] * np.exp(1j * phases[other]) for one in sizes for other in phases
-        }
+    return {
+        f"{one} and {other}": sizes[one] * np.exp(1j * phases[other]) for one in sizes for other in phases
+    }

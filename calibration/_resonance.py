@@ -139,6 +139,7 @@ def _checked(frequency: ArrayLike, signal: ArrayLike, sigma: ArrayLike | None) -
             f"The sweep has {len(distinct)} different frequencies, and the fit needs {FEWEST_POINTS}. "
             "If it had more, save them with more digits."
         )
-    total, sums = np.bincount(group, noise**-2), np.zeros(len(distinct), complex)
-    np.add.at(sums, group, signal * noise**-2)
-    return distinct, sums / total, np.sqrt(total)
+    share = (noise.min() / noise) ** 2
+    total, sums = np.bincount(group, share), np.zeros(len(distinct), complex)
+    np.add.at(sums, group, signal * share)
+    return distinct, sums / total, np.sqrt(total) / noise.min()

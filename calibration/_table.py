@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import zip_longest
 
 import numpy as np
 
@@ -53,10 +54,7 @@ def read_table(text: str) -> dict[str, Array]:
         )
     names = _headings([line for _, line in lines[:first]], separator, width)
     rows = _rows(lines[first:], separator, len(names) or width, names)
-    if (
-        not names
-        and [cell for cell in rows[0][1] if cell] == [str(index) for index in range(usual)][: len(rows[0][1])]
-    ):
+    if not names and [cell for cell in rows[0][1] if cell] == list(map(str, range(usual))):
         rows = rows[1:]  # pandas numbers the columns that have no name.
     return _columns(rows, names)
 
@@ -104,28 +102,27 @@ def _separates(separator: str, sample: list[str]) -> bool:
 
 
 def _headings(above: list[str], separator: str, width: int) -> list[str]:
-    """From the nearest line above the numbers that has a name for each column. It may be a comment."""
-    units = [""] * MAX_COLUMNS
-    for line in reversed(above[-5:]):
-        line = line.lstrip("#!%/ ")
-        if separator == " ":  # A unit in brackets belongs to the name before it.
-            line = re.sub(r" +(?=[(\[])", "", line)
-        for mark in (separator, ",", " "):
-            cells = _cells(line, mark)
-            if len(cells) == width and not _numbers(cells) and (mark == separator or line != above[-1]):
-                are_units = all(_UNIT.fullmatch(cell) for cell in cells) or (
-                    len(set(cells)) == 1 and len(cells[0]) < 4
-                )
-                if are_units and line != above[0].lstrip("#!%/ "):
-                    units = cells
-                    break
-                return [
-                    f"{name} {unit if _UNIT.fullmatch(unit) else ''}".strip()
-                    for name, unit in zip(cells, units, strict=False)
-                ]
-            if len(cells) > width and mark == separator != " " and line == above[-1] and not _numbers(cells):
-                return cells  # The last columns are empty in the first row.
-    return [unit for unit in units if unit] if all(units) else []
+    """From the nearest line above the numbers that has a name for each column, with any row of units below it."""
+    candidates = [cells for line in above[-5:] if (cells := _as_headings(line, separator, width))]
+    if not candidates:
+        return []
+    names = candidates.pop()
+    if candidates and all(_UNIT.fullmatch(name) for name in names):
+        return [f"{name} {unit}".strip() for name, unit in zip_longest(candidates[-1], names, fillvalue="")]
+    return names
+
+
+def _as_headings(line: str, separator: str, width: int) -> list[str]:
+    # `numpy.savetxt` writes them as a comment, and with whatever separator was typed.
+    is_comment, line = _is_comment(line), line.lstrip("#!%/ ")
+    for mark in (separator, ",", " ") if is_comment else (separator,):
+        # A unit in brackets belongs to the name before it.
+        cells = _cells(re.sub(r" +(?=[(\[])", "", line) if mark == " " else line, mark)
+        # The first row may end in empty cells.
+        longer = width < len(cells) <= MAX_COLUMNS and mark != " " and not is_comment
+        if (len(cells) == width or longer) and not _numbers(cells):
+            return cells
+    return []
 
 
 def _rows(lines: list[tuple[int, str]], separator: str, width: int, names: list[str]) -> list[Row]:
