@@ -100,7 +100,7 @@ class Jitter:
         counts, expected = belongs.sum(axis=0), np.log(np.maximum(self.shares, _RAREST))
         fits = [
             (moved := _relabelled(counts, by)) @ expected + (len(scaled) - moved.sum()) * expected.min()
-            for by in SHIFTS
+            for by in SHIFTS.tolist()
         ]
         if max(fits) > counts @ expected + _JUMP_NATS:
             return self._weigh(scaled, pilot * self._clouds[np.argmax(fits)], self.shares)[:2]

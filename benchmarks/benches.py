@@ -125,8 +125,8 @@ def _one_bench(seed: int, folder: Path, shots: int) -> tuple[Any, ...]:
             if not stopped:
                 wrong = wrong_values(result.calibration, rack.fridge)
                 distance = distance_after(rack, scratch, 1, shots)
-        except BlochscopeError as error:
-            stopped = str(error)
+        except Exception as error:  # A crash is a row of the table too.
+            stopped = str(error) if isinstance(error, BlochscopeError) else f"CRASH: {error!r}"
         efficiency = rack.fridge.device.efficiency
     return seed, ", ".join(traits), efficiency, time.perf_counter() - began, distance, wrong, stopped
 

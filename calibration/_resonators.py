@@ -82,7 +82,9 @@ def resonator(bench: Bench) -> Finding:
     fits = [fit_resonance(*sweep, sigma=error) for sweep in zip(frequencies, signals, strict=True)]
     own, clear = fits[0], _left_by_a_smooth_curve(signals[0]).max() > 8 * error
     geometry = tuning.geometry if "transmission" in (tuning.geometry, own.geometry) else own.geometry
-    measured, curves, failures, found, absent = {}, [], [], [], []
+    measured: dict[str, Measured] = {}
+    found: list[float] = []
+    curves, failures, absent = [], [], []
     for index, (fit, swept, signal) in enumerate(zip(fits, frequencies, signals, strict=True)):
         expected = f"{swept.mean() / 1e9:.4f} GHz"
         flat_line = np.sqrt(np.mean(_left_by_a_smooth_curve(signal) ** 2) / 2) < 1.3 * error
@@ -98,6 +100,8 @@ def resonator(bench: Bench) -> Finding:
         failures.append(_complaint(fit, name, expected, noisy=sigma > 2 * _MODEL_ERROR))
     plot = Plot("Frequency from the expected one (MHz)", _y_label(geometry), curves)
     if failure := next(filter(None, failures), None):
+        if tuning.digitizer_inputs == "QI" and not clear:  # The wrong sideband looks like swapped inputs.
+            failure = type(failure)(f"{failure}; the I and Q cables of the readout's mixer may be swapped")
         return Finding(plot, failure=failure)
     if absent:
         _log.warning("No resonator lies near %s, so no neighbour is read there.", " or ".join(absent))

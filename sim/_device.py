@@ -216,5 +216,4 @@ def random_device(seed: int) -> Device:
             bandwidth=near(design.twpa.bandwidth),
             later_noise=near(design.twpa.later_noise),
         ),
-        **{name: near(getattr(design, name)) for name in scaled},
-    )
+    ).model_copy(update={name: near(getattr(design, name)) for name in scaled})

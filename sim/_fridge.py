@@ -123,7 +123,8 @@ class Fridge:
         if drift := self.faults.active("phase_drift"):
             self._drift += (drift.size or 0.02) * seconds
         receiver = self._receiver()
-        self._played = Played(*self._model_key[:4], model, receiver)
+        device, _, drive, readout = self._model_key[:4]
+        self._played = Played(device, playback, drive, readout, model, receiver)
         receiver = replace(receiver, volts=receiver.volts * np.exp(1j * self._lo_phase))
         triggers = self._start_time + (self._position + np.cumsum(real) - 1) * period
         reception = receiver.reception(self.device, triggers, samples, bits, input_range)
@@ -194,7 +195,7 @@ class Fridge:
             if name == "readout" and self.faults.active("unplugged_cable"):
                 conversion = 0.0
             lines.append(Line(i, q, getattr(device, f"{name}_mixer"), frequency, conversion))
-        key = (device, playback, *lines, samples, self.sources[self._mixer_lo].frequency)
+        key: Any = (device, playback, *lines, samples, self.sources[self._mixer_lo].frequency)
         if self._model is None or self._model_key != key:
             self._model, self._model_key = build_shot_model(*key), key
         return self._model

@@ -282,6 +282,14 @@ def test_a_real_if_halves_the_efficiency(tmp_path):
     assert np.nanstd(run.load().iq) == pytest.approx(0.06 * np.sqrt(2 / 40 * 0.848 / 1.152), rel=0.04)
 
 
+def test_a_readout_on_the_wrong_sideband_is_not_taken_for_swapped_inputs():
+    with (
+        bench({"readout_mixer": {"gain": -1}}) as rack,
+        pytest.raises(InstrumentError, match=r"resonator was not found.*readout's mixer may be swapped"),
+    ):
+        routines(rack, "receiver", "resonator")
+
+
 def test_t1_is_found_far_from_its_design():
     with bench({"qubit": {"t1": 15e-6}, "t2": 20e-6}, tuning__t1=3e-6) as rack:
         assert routines(rack, "t1").tuning.t1 == pytest.approx(15e-6, rel=0.15)
