@@ -9,6 +9,7 @@ from typing import Any
 
 from blochscope.acquisition._acquisition import Interlude
 from blochscope.base import CancelledError, InputError, InstrumentError
+from blochscope.base._alerts import Urls
 from blochscope.base._files import user_path
 from blochscope.base._settings import suggestion
 from blochscope.base._units import format_quantity
@@ -47,12 +48,27 @@ def calibrate(
     *,
     on_finding: Callable[[str, Finding], None] | None = None,
     stop: threading.Event | None = None,
+    notify: Urls | None = None,
 ) -> BringUp:
     """Run `"all"` routines, the `"stale"` ones, or those named, from the newest calibration in `out` or from design.
 
-    The first that fails ends the work, and leaves an earlier calibration as it was.
+    The first that fails ends the work, and leaves an earlier calibration as it was. `notify` holds apprise's URLs,
+    in place of those of the station file.
     """
-    out = user_path(out)
+    with rack.alerts(notify).reporting("The calibration") as ending:
+        result = _calibrate(rack, user_path(out), routines, on_finding, stop)
+        ending.how = "failed" if result.failure else "ended"
+        ending.cause = result.failure or f"Routines that passed: {len(result.findings)}."
+    return result
+
+
+def _calibrate(
+    rack: Rack,
+    out: Path,
+    routines: str | Sequence[str],
+    on_finding: Callable[[str, Finding], None] | None,
+    stop: threading.Event | None,
+) -> BringUp:
     if out.is_file():
         raise InputError(f"{out} is a file, and calibrations need a folder.")
     earlier = load_calibration(out) if saved_files(out) else Calibration(tuning=rack.tuning)
