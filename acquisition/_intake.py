@@ -29,6 +29,8 @@ from blochscope.sequences import HealthLimits
 SEAL_SECONDS = 0.5
 SILENCE_SECONDS = 600.0
 """A controller that yields nothing for so long is warned of."""
+_FEWEST_JUDGED = 500
+"""The health of a smaller segment, as a slow controller gives, is that of so many of the latest shots."""
 _log = logging.getLogger("blochscope")
 
 
@@ -67,6 +69,7 @@ class Intake:
         self._sessions: list[dict[str, Any]] = []
         self._noise: float | None = None
         self._health: Health | None = None
+        self._judged: Records | None = None
         self._waiting: list[Records] = []
         self._bytes, self._oldest, self._silent = 0, 0.0, False
         self._pace: deque[tuple[float, int]] = deque(maxlen=100)
@@ -217,11 +220,14 @@ class Intake:
         if not (self._waiting and self._storage):
             return
         records = Records.concatenate(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
-        noise = record_noise(records)
+        judged = records
+        if self._judged is not None and len(records) < _FEWEST_JUDGED:
+            judged = Records.concatenate([self._judged, records])[-_FEWEST_JUDGED:]
+        self._judged, noise = judged[-_FEWEST_JUDGED:], record_noise(judged)
         if noise and not self._noise:
             self._noise = noise[0]
             self._storage.update(noise=self._noise)
-        health = assess_fed(records, noise, self._noise, self.reader.reference, self.limits)
+        health = assess_fed(judged, noise, self._noise, self.reader.reference, self.limits)
         notes = {"shots": self._shots, "time": timestamp(), "warnings": list(health.warnings.values())}
         self._storage.append(records, {**health.figures, **notes})
         self._waiting, self._bytes = [], 0

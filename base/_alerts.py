@@ -15,6 +15,8 @@ from blochscope.base._errors import BlochscopeError, CancelledError, InputError
 
 MOST_MESSAGES, PERIOD = 10, 3600.0
 """A service gets at most so many messages in so many seconds. What must wait is joined into the next."""
+FOR_FAILURES = 3
+"""Of those, so many are kept for messages that tell of a failure."""
 WARNING_PAUSE = 600.0
 """Seconds from one message of mere warnings to the next, which leaves room for those of an ending."""
 RETRY_PAUSES = (10.0, 60.0, 600.0)
@@ -56,7 +58,7 @@ class _Message:
 
 
 class _Service:
-    """One URL, with a thread of its own while messages wait, so that a dead service holds up no other."""
+    """One URL, with a thread of its own, so that a dead service holds up no other."""
 
     def __init__(self, url: str, number: int) -> None:
         import apprise  # Slow to import, and seldom needed.
@@ -77,7 +79,10 @@ class _Service:
         self._left_out = self._failures = 0
         self._warn_at = self._retry_at = 0.0
         self._changed, self._hurried = threading.Condition(), False
-        self.worker: threading.Thread | None = None
+        self._idle = threading.Event()
+        self._idle.set()
+        # Now, since a thread cannot be started once the program is exiting.
+        threading.Thread(target=self._work, name="alerts", daemon=True).start()
 
     def send(self, message: _Message) -> None:
         with self._changed:
@@ -90,28 +95,32 @@ class _Service:
                 )
                 self._left_out += 1
             self._waiting.append(message)
+            self._idle.clear()
             self._changed.notify()
-            if self.worker is None:
-                self.worker = threading.Thread(target=self._work, name="alerts", daemon=True)
-                self.worker.start()
 
     def hurry(self) -> None:
         """What waits goes now, and once only."""
         with self._changed:
-            self._hurried = self.worker is not None
+            self._hurried = not self._idle.is_set()
             self._changed.notify()
 
+    def wait(self, seconds: float) -> None:
+        """Until nothing is left to send."""
+        self._idle.wait(seconds)
+
     def _delay(self) -> float:
-        due = [self._retry_at, self._sent[0] + PERIOD if len(self._sent) == MOST_MESSAGES else 0.0]
+        most = MOST_MESSAGES - FOR_FAILURES * all(message.kind != "failure" for message in self._waiting)
+        due = [self._retry_at, self._sent[-most] + PERIOD if len(self._sent) >= most else 0.0]
         due += [] if any(message.urgent for message in self._waiting) else [self._warn_at]
         return 0.0 if self._hurried else max(due) - time.monotonic()
 
     def _work(self) -> None:
         while True:
             with self._changed:
-                if not self._waiting:
-                    self.worker, self._hurried = None, False
-                    return
+                while not self._waiting:
+                    self._hurried = False
+                    self._idle.set()
+                    self._changed.wait()
                 while (delay := self._delay()) > 0:
                     self._changed.wait(delay)
                 messages, left_out, self._left_out = list(self._waiting), self._left_out, 0
@@ -161,8 +170,7 @@ def flush_alerts() -> None:
     for service in list(_services.values()):
         service.hurry()
     for service in list(_services.values()):
-        if worker := service.worker:
-            worker.join(max(deadline - time.monotonic(), 0))
+        service.wait(max(deadline - time.monotonic(), 0))
 
 
 def listed_urls(urls: object) -> tuple[str, ...]:

@@ -38,6 +38,8 @@ class Feed(Live):
             `drive_phase`, `drive_detuning`, `photons` and `tone_frequency`.
     """
 
+    stops_when_unhealthy = False
+
     def __init__(
         self,
         out: str | Path,

@@ -29,6 +29,7 @@ class Live(ABC):
 
     limits: HealthLimits | None = None
     """Of the run's health, where they are known."""
+    stops_when_unhealthy = True
 
     def __init__(
         self,

@@ -99,27 +99,28 @@ class Watch(Live):
 
     def _follow(self, run: Run) -> None:
         """Until the folder holds another run."""
+        if self.follower.model is self._writers_model:
+            self.follower.model = self._writers_model = self._writers_folder = None
         self._drop_unfitting(run.spec)
         self._pace.clear()
+        self.stops_when_unhealthy = run.manifest.get("source") != "feed"
         if self.learner:
             self.learner.begin_anew()
-        self._ended, self._shown_with = _ending(run), self.follower.model
-        self._progress = Progress("running", 0, run.shots, run.kept, spoilt=run.spoilt)
-        self._take_writers_model()
-        self._offer_from(run, run.end - BACKLOG_SHOTS)
-        heard = time.monotonic()
+        self._ended, self._progress, self.limits = _ending(run), Progress("running", 0), None
+        heard, seen, kept = time.monotonic(), max(run.end - BACKLOG_SHOTS, 0), None
         while True:
             try:
-                seen, kept = run.end, run.kept
                 if not run.refresh():
                     return _log.info("%s now holds another run.", self.out)
                 self._take_writers_model()
-                if run.end > seen:
+                if run.end > seen or self._ended:
                     heard = time.monotonic()
+                if run.end > seen:
                     self._pace.append((time.perf_counter(), run.shots))
                     # A watcher that has fallen behind goes on with the latest shots.
                     offered = self._offer_from(run, max(seen, run.end - _MOST_AT_ONCE))
-                    self.follower.skip(run.kept - kept - offered)
+                    self.follower.skip(0 if kept is None else max(run.kept - kept - offered, 0))
+                seen, kept = run.end, run.kept
                 self._describe(run, time.monotonic() - heard)
             except (BlochscopeError, OSError) as error:  # A shared drive may come back.
                 self._progress = replace(self._progress, state="waiting for the drive")
@@ -134,11 +135,10 @@ class Watch(Live):
             self._offer(run, records)
             kept += int(records.kept.sum())
             figures = {name: health[name] for name in FIGURES if health.get(name) is not None}
-            spoilt = self._progress.spoilt + len(records) * bool(health.get("rejected"))
             warnings = tuple(health.get("warnings", ()))
             if warnings and not self._progress.warnings:
                 _log.warning("Health: %s.", "; ".join(warnings))
-            self._progress = replace(self._progress, health=figures, warnings=warnings, spoilt=spoilt)
+            self._progress = replace(self._progress, health=figures, warnings=warnings)
         return kept
 
     def _offer(self, run: Run, records: Records) -> None:
@@ -183,8 +183,8 @@ class Watch(Live):
 
     def _show_again(self, run: Run) -> None:
         """A new model has no fresh shots to follow, so it gets late ones on which no model is ever fitted."""
-        self._shown_with = self.follower.model
-        unseen = [part[part.held_out()] for part in run.batches(start=run.end - VALIDATED_SHOTS)]
+        self._shown_with, start = self.follower.model, run.end - VALIDATED_SHOTS
+        unseen = [part[part.held_out()] for part in run.batches(kept_only=False, start=start)]
         if any(map(len, unseen)):
             self._offer(run, Records.concatenate(unseen))
 

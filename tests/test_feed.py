@@ -112,6 +112,15 @@ def test_shots_are_sealed_while_the_script_is_busy_and_its_silence_is_noticed(tm
         assert "No batch has come" in caplog.text
 
 
+def test_the_health_of_a_slow_controller_is_judged_over_several_segments(tmp_path):
+    with Feed(tmp_path, **SHARED) as feed:
+        for seed in range(8):
+            feed.add(i=noise(10, seed=seed), kept=np.arange(10) < 5)
+            feed.flush()
+    assert feed.warnings[0].startswith("only 50% of shots")
+    assert not Run(tmp_path).health()[0]["warnings"]
+
+
 def test_an_offset_beyond_float32_is_the_same_for_all_batches(tmp_path):
     batches = [noise(50, seed=seed).astype(float) + 1e9 + 5000 * seed for seed in range(2)]
     with Feed(tmp_path, **SHARED) as feed:

@@ -57,6 +57,7 @@ class TrainPanel(QWidget):
         self.found = Table("The live model", "")
         self._curves: dict[str, list[tuple[float, float]]] = defaultdict(list)
         self._described: Estimator | None = None
+        self._rounds = 0
         desk.learning_listener = self._tell
         controls = row(
             "Method", self.method, "Effort", self.effort, self.train, self.cancel, self.learn, None
@@ -117,6 +118,9 @@ class TrainPanel(QWidget):
         self.train.setEnabled(not desk.busy("training"))
         self.cancel.setEnabled(desk.busy("training"))
         learner = desk.source and desk.source.learner
+        if learner and learner.rounds != self._rounds:
+            self._rounds = learner.rounds
+            self.bar.reset()
         rounds = f"   Rounds of learning: {learner.rounds}." if learner else ""
         self.run.setText(f"Run: {desk.chosen_run.name if desk.chosen_run else 'none chosen'}{rounds}")
         if model is not self._described:

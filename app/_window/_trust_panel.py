@@ -68,8 +68,9 @@ class TrustPanel(QWidget):
         self.history.label_axes("Time (min)", _TITLES[name])
         self.history.draw("health", *self._curve(name), PALETTE[0])
         limits = live.limits if live else None
+        shown = 2 if live and live.stops_when_unhealthy else 1
         self.health.fill(
-            [title, f"{health[name]:.3f}", *(f"{limit:g}" for limit in getattr(limits, name, ()))]
+            [title, f"{health[name]:.3f}", *(f"{limit:g}" for limit in getattr(limits, name, ())[:shown])]
             if name in health
             else [title, "", "", ""]
             for name, title in _TITLES.items()
