@@ -106,7 +106,7 @@ class Settings(BaseModel):
 
     def doubts(self) -> dict[str, str]:
         """By dotted name, what is to be said of each value that is possible but not `Plausible`."""
-        found = {}
+        found: dict[str, str] = {}
         for name, value in self:
             if isinstance(value, Settings):
                 found |= {f"{name}.{inner}": doubt for inner, doubt in value.doubts().items()}

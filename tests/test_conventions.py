@@ -67,6 +67,24 @@ def test_a_tone_below_the_resonator_has_a_positive_detuning(rack, tmp_path):
     assert true_filter(acquisition).card.twin.tone_detuning_hz == pytest.approx(300e3)
 
 
+def test_the_drive_follows_the_stark_shift_and_the_record_begins_with_it(rack, tmp_path):
+    changes = {
+        "measurement": {"photons": 1.5, "bin": "200 ns", "cutoff": "none"},
+        "drive.rabi": 0,
+        "axes": "Z",
+    }
+    experiment = SHORT.changed({**changes, "durations.shortest": "800 ns", "drive.detuning": "100 kHz"})
+    records = (acquisition := Acquisition(experiment, rack, tmp_path / "run")).run().load()
+    assert true_filter(acquisition).card.twin.detuning_hz == pytest.approx(100e3, abs=10e3)
+
+    ground, excited = (records.iq[records.preparation == level].mean(axis=0) @ [1, 1j] for level in (0, 1))
+    # From the π pulse on, the field leaves that of g as 1 − exp(−2π (κ/2 − iχ) t).
+    time = np.maximum(np.arange(-400, 800) * 1e-9 + records.spec.pulse_lag, 0)
+    expected = np.abs((1 - np.exp(-2 * np.pi * (1.56e6 / 2 - 0.47e6j) * time)).reshape(6, 200).mean(axis=1))
+    found = np.abs(excited - ground)
+    np.testing.assert_allclose(found / found[-3:].mean(), expected / expected[-3:].mean(), atol=0.12)
+
+
 def test_the_pulse_lag_runs_from_the_middle_of_each_pulse_to_the_drive(rack, tmp_path):
     plan = Acquisition(SHORT.changed({"preparations": "+X", "axes": "Y"}), rack, tmp_path / "run").plan
     shot = plan.schedule.shots[plan.schedule.length.argmax()]
