@@ -6,6 +6,7 @@ predict of each sample is white again. Its notch narrows with time, so a slow si
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +32,7 @@ def find_spurs(samples: NDArray[np.floating]) -> Spurs:
         return ()
     window = np.hanning(bins + 2)[1:-1, None]
     windowed = (samples - samples.mean(axis=1, keepdims=True)) * window
-    power = sum(
+    power: Any = sum(
         (np.abs(np.fft.rfft(record, _PADDING * bins, axis=0)) ** 2).sum(axis=1) for record in windowed
     )
     floor = median_filter(power, 12 * _PADDING + 1, mode="mirror")

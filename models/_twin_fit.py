@@ -47,18 +47,19 @@ def fit_twin(
         stages, optimiser = Stages(data, parameters, seed, pool, stage), Optimiser(parameters)
         search = Search(stages, optimiser)
         best = search.best_of([start], MIDDLE_WORK, 5).values if start else search.run()
-        search.undecided += start["undecided"] if start else []
+        search.undecided += [choice for choice in start["undecided"] if choice != "mirror"] if start else []
         stages.reached(0.5)
         best = search.settle_noise(best, MIDDLE_WORK)
         some = stages.comparing(MIDDLE_WORK, best)
+        best = search.reconsider_mirror(some, stages.comparing(FINAL_WORK, best), best)
         for _ in range(2):
             wider, scores = optimiser.release(some, best, OPTIONAL)
             if len(wider["released"]) == len(best["released"]):
                 break
             best = optimiser.maximise(some, wider, 6, scores).values
-        best = search.reconsider_sign(some, best)
-        stages.reached(0.6)
+        best = search.reconsider_sign(some, search.reconsider_heterodyne(some, best))
         everything = _final_likelihood(stages, best)
+        stages.reached(0.6)
         best, curvature = _finish(stages, optimiser, best, everything)
         stages.reached(0.95)
         tested = stages.likelihood(MIDDLE_WORK * 3, everything.levels)

@@ -125,6 +125,8 @@ def _doubts(parameters: Parameters, values: Values, undecided: Sequence[str]) ->
             "The records do not show whether the amplifier passes one quadrature or both. η differs by a factor"
             " of two between them; the measurement rate does not."
         )
+    if "mirror" in undecided:
+        yield "The records hardly show the sense of I and Q, so the kicks of the qubit's phase may have the wrong sign."
     if values["jumps_only"]:
         yield "Without tomography or a drive the twin follows z alone. It says nothing of coherence, Γd or η."
     elif not parameters.labelled:

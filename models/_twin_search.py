@@ -29,7 +29,7 @@ _AMPLIFIED_STRETCH = 0.2
 
 
 class Search:
-    """`undecided` names the choices, of "amplifier" and "filter", that the records left open."""
+    """`undecided` names the choices, of "amplifier", "filter" and "mirror", that the records left open."""
 
     def __init__(self, stages: Stages, optimiser: Optimiser) -> None:
         self.stages, self.optimiser, self.parameters = stages, optimiser, stages.parameters
@@ -166,6 +166,36 @@ class Search:
         price = 0 if was_free else _PRICE_OF_A_PHASE
         return other.values if other.log_posterior > likelihood.log_posterior(values) + price else values
 
+    def reconsider_heterodyne(self, likelihood: Likelihood, values: Values) -> Values:
+        """Unequal efficiencies must do decisively better than equal ones."""
+        if "second_signal" not in values["released"]:
+            return values
+        mirrored = self.parameters.twin(values).mirrored
+        equal = values | {
+            "released": tuple(name for name in values["released"] if name != "second_signal"),
+            "second_signal": 1.0,
+            "mirrored": mirrored,
+            "amplified_angle": 0.0,
+            "angle": values["angle"] + values["amplified_angle"] * (1 if mirrored else -1),
+        }
+        found = self.optimiser.maximise(likelihood, equal, 5)
+        return (
+            found.values if found.log_posterior > likelihood.log_posterior(values) - 2 * DECISIVE else values
+        )
+
+    def reconsider_mirror(self, some: Likelihood, everything: Likelihood, values: Values) -> Values:
+        """The mirror image shows only in how x follows the second quadrature, which takes many records if η is low."""
+        if not (self.parameters.labelled and values["second_signal"]):
+            return values
+        flipped = values | {"mirrored": not values["mirrored"]}
+        for likelihood in (some, everything):
+            lead = likelihood.of_outcomes(flipped) - likelihood.of_outcomes(values)
+            if abs(lead) > _HOPELESS:
+                break
+        if 0.1 < abs(lead) < DECISIVE:  # Without coherence there is no x, and no lead at all.
+            self.undecided.append("mirror")
+        return self.optimiser.maximise(some, flipped, 4).values if lead > 0.1 else values
+
     def _oriented(self, values: Values) -> Values:
         """Choose the mirror image and the angles, of which an undriven qubit's mean record says nothing."""
         likelihood = self.stages.likelihood(SEARCH_WORK, min(self.stages.levels(values, 0.03), 5))
@@ -176,8 +206,12 @@ class Search:
             for turn in turns
         ]
         best = max(options, key=likelihood.log_posterior)
-        if values["second_signal"] or not self.parameters.labelled:
+        if not self.parameters.labelled:
             return best
+        if values[
+            "second_signal"
+        ]:  # By the outcomes alone: the record's part turns on small errors of the offset.
+            return max(best, best | {"mirrored": not best["mirrored"]}, key=likelihood.of_outcomes)
         seen = best["log_efficiency"] + 2 * math.log(abs(math.cos(best["amplified_angle"])) + 1e-3)
         options = [
             best

@@ -75,6 +75,12 @@ def test_newton_steps_on_all_records_reach_the_maximum_from_a_part_of_them(
         assert abs(found["parameters"][name]["value"] - entry["value"]) < entry["uncertainty"], name
 
 
+def test_a_wrong_mirror_image_is_put_right_on_all_records(short_run, fitted, tmp_path):
+    write_training_set([short_run], tmp_path, lambda: None)
+    start = fitted.card.report["ended_at"] | {"mirrored": False}
+    assert _twin_fit.fit_twin(TrainingSet(tmp_path), {}, 0, lambda _: None, 1, start).twin.mirrored
+
+
 def test_a_twin_that_does_not_fit_says_so(tmp_path):
     twin = SHORT_TWIN.changed({"profile": tuple(1 + 0.9 * np.sin(np.arange(40) / 4))})
     model = train(
