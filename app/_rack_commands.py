@@ -135,6 +135,7 @@ def calibrate(
         str | None, Option(metavar="S21", help="With `resonator --from`: the trace to fit.")
     ] = None,
     json: Json = False,
+    notify: Notify = None,
 ) -> None:
     """Measure the chip and the rack, starting from design values; or fit data taken elsewhere."""
     on_file = " ".join(routines or ()).strip().lower() if source else None
@@ -143,6 +144,8 @@ def calibrate(
     if parameter and on_file != "resonator":
         raise BadParameter("--parameter goes only with `resonator --from`.")
     if source:
+        if notify:
+            raise BadParameter("--notify goes only with --station.")
         if on_file not in ("readout", "resonator"):
             raise BadParameter("--from goes only with the routine `readout` or `resonator`.")
         from blochscope.calibration._from_files import calibrate_readout, calibrate_resonator
@@ -165,6 +168,7 @@ def calibrate(
                 "%s: %s", name, "failed" if finding.failure else "passed"
             ),
             stop=stop,
+            notify=notify or None,
         )
     if json or not result.failure:
         show(result.summary(), json)

@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
@@ -134,20 +133,10 @@ def training_bar() -> Iterator[Callable[[Any], None]]:
 @contextmanager
 def watching(describe: Callable[[], tuple[str, float]]) -> Iterator[None]:
     """A progress bar that asks `describe` a few times a second."""
-    done = threading.Event()
-    with progress_bar() as update:
+    from blochscope.base._repeating import repeating
 
-        def watch() -> None:
-            while not done.wait(0.25):
-                update(*describe())
-
-        thread = threading.Thread(target=watch, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+    with progress_bar() as update, repeating(lambda: update(*describe()), 0.25):
+        yield
 
 
 @contextmanager

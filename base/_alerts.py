@@ -183,6 +183,18 @@ def listed_urls(urls: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(url.strip() for url in given))
 
 
+def _services_at(urls: Urls | None) -> list[_Service]:
+    for number, url in enumerate(listed_urls(urls), 1):
+        if url not in _services:
+            _services[url] = _Service(url, number)
+    return [_services[url] for url in listed_urls(urls)]
+
+
+def check_urls(urls: Urls | None) -> None:
+    """Refuse a mistake now, and not when there is something to tell. Nobody is contacted."""
+    _services_at(urls)
+
+
 @dataclass
 class Ending:
     """What a job says of itself if it ends without an error. `how` is `ended`, `stopped` or `failed`."""
@@ -198,9 +210,7 @@ class Alerts:
     """
 
     def __init__(self, urls: Urls | None, outputs: Callable[[], str]) -> None:
-        self._outputs, self._services = outputs, []
-        for number, url in enumerate(listed_urls(urls), 1):
-            self._services.append(_services.get(url) or _services.setdefault(url, _Service(url, number)))
+        self._outputs, self._services = outputs, _services_at(urls)
 
     def send(self, subject: str, how: str, cause: str) -> None:
         """`subject` is as in "The run rabi-3", and `how` is `ended`, `stopped`, `failed` or `warns`."""

@@ -12,7 +12,7 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 
 from blochscope.base import BlochscopeError, CancelledError, InputError, InstrumentError
-from blochscope.base._alerts import Alerts, Urls
+from blochscope.base._alerts import Alerts, Urls, check_urls
 from blochscope.base._files import user_path
 from blochscope.drivers import _initial_values
 from blochscope.drivers._awg import UploadError
@@ -106,7 +106,7 @@ class Rack:
         """Build the station that a file describes. Closing the rack closes its instruments."""
         if config.simulated and connect is None:
             raise InputError("This station is simulated. Open it with `blochscope.lab.open_rack`.")
-        Alerts(config.notify, str)  # A mistake is refused now, and not when there is something to tell.
+        check_urls(config.notify)
         with ExitStack() as cleanup:
             cleanup.enter_context(claim(identities(config)))  # Before any instrument is spoken to.
             spares = cleanup.enter_context(ExitStack())

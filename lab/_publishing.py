@@ -12,6 +12,7 @@ import numpy as np
 
 from blochscope.base import InputError
 from blochscope.base._files import plain
+from blochscope.base._repeating import repeating
 from blochscope.lab._following import Follower, Trajectories
 from blochscope.records import AXES, PREPARATIONS
 
@@ -70,22 +71,16 @@ class Publisher:
             self.address, self._socket = socket.getsockopt_string(zmq.LAST_ENDPOINT), socket
             local = self.address.startswith(("tcp://127.", "tcp://[::1]", "ipc://"))
             _log.info("Publishing at %s%s.", self.address, "" if local else ", to anyone who can reach it")
-            done = threading.Event()
-            thread = threading.Thread(target=self._send_statuses, args=(done,), name="publisher", daemon=True)
-            thread.start()
             try:
-                yield
+                with repeating(self._send_status, STATUS_SECONDS):
+                    yield
             finally:
-                done.set()
-                thread.join()
+                self._send_status()
                 with self._sending:
                     self._socket = None
 
-    def _send_statuses(self, done: threading.Event) -> None:
-        last = False
-        while not last:
-            last = done.wait(STATUS_SECONDS)
-            self._send(b"status", plain(self._status()))
+    def _send_status(self) -> None:
+        self._send(b"status", plain(self._status()))
 
     def _send_trajectories(self, batch: Trajectories) -> None:
         if batch.bloch is None:

@@ -15,7 +15,7 @@ from blochscope.analysis import analyze, save_report
 from blochscope.analysis._across import save_across
 from blochscope.analysis._report import ANALYSIS_VERSION
 from blochscope.base import BlochscopeError, InputError
-from blochscope.base._alerts import Urls
+from blochscope.base._alerts import Urls, check_urls
 from blochscope.base._files import (
     encode_document,
     plain,
@@ -57,6 +57,7 @@ def sweep(
     folders = [out / f"point-{number:02d}" for number in range(1, len(experiments) + 1)]
     settings = plain({"training": plan.training.model_dump(exclude={"threads"}), "window": plan.window})
     errors, jobs = {}, {}
+    check_urls(notify)
     with ExitStack() as opened:
         _begin(out, settings)
         opened.callback(lock_run(out).release)

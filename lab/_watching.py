@@ -118,7 +118,8 @@ class Watch(Live):
                 if run.end > seen:
                     self._pace.append((time.perf_counter(), run.shots))
                     # A watcher that has fallen behind goes on with the latest shots.
-                    offered = self._offer_from(run, max(seen, run.end - _MOST_AT_ONCE))
+                    most = BACKLOG_SHOTS if self.follower.backlog else _MOST_AT_ONCE
+                    offered = self._offer_from(run, max(seen, run.end - most))
                     self.follower.skip(0 if kept is None else max(run.kept - kept - offered, 0))
                 seen, kept = run.end, run.kept
                 self._describe(run, time.monotonic() - heard)

@@ -16,6 +16,7 @@ from blochscope.base import InputError
 from blochscope.lab import Feed, Watch, _watching, acquire
 from blochscope.lab._demo import DEMO_MODEL
 from blochscope.models import exact_filter
+from blochscope.models._store import save_model
 
 MODEL = exact_filter(SHORT_TWIN, SHORT_SPEC)
 RECORDS = simulated(SHORT_TWIN, SHORT_SPEC, 300)
@@ -108,10 +109,10 @@ def test_what_cannot_be_watched_is_refused(short_run, tmp_path):
         Watch(tmp_path)
 
 
-def test_a_watch_takes_the_model_that_the_writer_adopts(fitted, tmp_path):
+def test_a_watch_takes_the_model_that_the_writer_adopts(tmp_path):
     with Feed(tmp_path) as feed:
         feed.add(flat(RECORDS))
-    shutil.copytree(fitted.path, tmp_path / "models" / "0000000300")
+    save_model(MODEL, tmp_path / "models" / "0000000300")
     with watching(watch := Watch(tmp_path)) as shots:
         until(lambda: len(shots) == 300)
         assert watch.follower.model is None

@@ -60,7 +60,14 @@ class CalibratePanel(QWidget):
             self.desk.post(lambda: self._show(name, finding))
 
         def work(stop: threading.Event) -> BringUp:
-            return calibrate(rack, self.desk.calibration_folder, routines, on_finding=found, stop=stop)
+            return calibrate(
+                rack,
+                self.desk.calibration_folder,
+                routines,
+                on_finding=found,
+                stop=stop,
+                notify=self.desk.notify,
+            )
 
         def done(result: BringUp) -> None:
             if result.failure:

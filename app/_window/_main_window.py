@@ -35,7 +35,7 @@ from blochscope.app._window._theme import ALARM, CALM, CAUTION, apply_theme, bac
 from blochscope.app._window._train_panel import TrainPanel
 from blochscope.app._window._trust_panel import TrustPanel
 from blochscope.app._window._widgets import button, label, row
-from blochscope.base._alerts import Alerts, Urls
+from blochscope.base._alerts import Urls, check_urls
 from blochscope.lab import Watch
 from blochscope.lab._publishing import endpoint
 from blochscope.lab._templates import TEMPLATES
@@ -63,7 +63,7 @@ class MainWindow(QMainWindow):
         publish: str | None = None,
         notify: Urls | None = None,
     ) -> None:
-        Alerts(notify, str)  # A mistake is refused now, and not at the first run.
+        check_urls(notify)
         publish = endpoint(publish) if publish else ""
         super().__init__()
         self._settings, self._group = settings, "watch" if watch else "demo" if demo else "gui"

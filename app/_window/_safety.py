@@ -24,7 +24,7 @@ class DialogGuard(QObject):
     So Qt draws all dialogs, and those of the window are shown modeless. Any other gets F12 and a red button.
     """
 
-    def __init__(self, window: QWidget, off: QAction) -> None:
+    def __init__(self, window: Any, off: QAction) -> None:
         super().__init__(window)
         QApplication.setAttribute(Qt.ApplicationAttribute.AA_DontUseNativeDialogs)
         self._off = off
@@ -45,7 +45,7 @@ class DialogGuard(QObject):
         return False
 
     def _equip_modal_dialog(self) -> None:
-        dialog = QApplication.activeModalWidget()
+        dialog: Any = QApplication.activeModalWidget()
         if dialog is None or self._off in dialog.actions():
             return
         dialog.addAction(self._off)
