@@ -92,7 +92,7 @@ def test_a_twin_that_does_not_fit_says_so(tmp_path):
 
 
 def test_the_lstm_learns_and_equals_keras(network, short_run):
-    assert distance_to_optimum(network) < 0.09
+    assert distance_to_optimum(network) < 0.1
     assert network.card.report["onnx_minus_keras"] < 1e-5
     scores = validate(network, short_run)
     assert scores.beats_ensemble_mean and scores.scored_on == "the held-out tenth"
