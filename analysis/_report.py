@@ -14,7 +14,7 @@ import xarray
 from blochscope.analysis import _plots
 from blochscope.analysis._figures import DATA, save_figure
 from blochscope.analysis._moments import HISTOGRAM_BINS
-from blochscope.analysis._result import QUANTITIES, UNRELIABLE, Analysis
+from blochscope.analysis._result import UNRELIABLE, Analysis
 from blochscope.base._files import encode_document, folder_built_aside, user_path, write_atomically
 from blochscope.models._provenance import provenance_rows
 
@@ -135,6 +135,6 @@ def _dataset(result: Analysis) -> xarray.Dataset:
     ).assign_coords(component=2 * centres - 1, length=centres)
     mark = f" ({UNRELIABLE})" if result.describes_the_data is False else ""
     for name, value in result.values.items():
-        data[name] = ((), value, {"long_name": QUANTITIES[name][0] + mark})
+        data[name] = ((), value, {"long_name": result.label(name) + mark})
         data[f"{name}_error"] = result.errors[name]
     return data

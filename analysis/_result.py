@@ -23,18 +23,16 @@ QUANTITIES = {
     "applied_detuning_hz": ("Detuning as applied, from the twin", "Hz"),
     "applied_phase_rad": ("Phase of the drive as applied, from the twin", "rad"),
     "dephasing_hz": ("Dephasing Γd/2π", "Hz"),
-    "tilt_rad": ("Tilt θ of the kicks, across the drive", "rad"),
-    "measurement_rate_hz": ("Measurement rate / 2π, across the drive", "Hz"),
-    "efficiency": ("Efficiency from those kicks, which is η without a drive", ""),
+    "tilt_rad": ("Tilt θ of the kicks in the yz plane", "rad"),
+    "measurement_rate_hz": ("Measurement rate / 2π in the yz plane", "Hz"),
+    "efficiency": ("That rate / Γd, which is η without a drive", ""),
     "tilt_yz_rad": ("Tilt of the measured axis toward y, in the middle of a bin", "rad"),
     "tilt_xz_rad": ("Tilt of the measured axis toward x", "rad"),
     **{
-        f"total_rate_{plane}_hz": (f"η Γd/2π along that axis, from the {plane} plane", "Hz")
+        f"total_rate_{plane}_hz": (f"Rate along that axis / 2π, from the {plane} plane", "Hz")
         for plane in PLANES
     },
-    **{
-        f"efficiency_{plane}": (f"Efficiency along that axis, from the {plane} plane", "") for plane in PLANES
-    },
+    **{f"efficiency_{plane}": (f"Rate along that axis / Γd, from the {plane} plane", "") for plane in PLANES},
     "radius": ("RMS radius in the second half of the record", ""),
     "record_delay_s": ("Delay of the mean record behind z", "s"),
     "modulation_period_s": ("Period of Ω(t)", "s"),
@@ -43,6 +41,11 @@ QUANTITIES = {
     "rate_correlation": ("Correlation of the rate with Ω", ""),
 }
 """The label and unit of each result."""
+_BEHIND_ANY_AMPLIFIER = {
+    "That rate / Γd": "Efficiency from those kicks",
+    "Rate along that axis / 2π": "η Γd/2π along that axis",
+    "Rate along that axis / Γd": "Efficiency along that axis",
+}
 
 
 @dataclass
@@ -103,11 +106,20 @@ class Analysis:
     def table(self) -> dict[str, str]:
         """Each result with its error and unit, under its label; marked if the model does not describe the records."""
         mark = f"  {UNRELIABLE}" if self.describes_the_data is False else ""
-        found = ((name, *about) for name, about in QUANTITIES.items() if name in self.values)
         return {
-            label: format_measured(self.values[name], self.errors[name], unit) + mark
-            for name, label, unit in found
+            self.label(name): format_measured(self.values[name], self.errors[name], unit) + mark
+            for name, (_, unit) in QUANTITIES.items()
+            if name in self.values
         }
+
+    def label(self, name: str) -> str:
+        """Those of `QUANTITIES` speak of heterodyne detection and of a drive along x."""
+        text = QUANTITIES[name][0]
+        if round(self.values.get("drive_phase_rad", 0) / (np.pi / 2)) % 2:
+            text = text.replace("in the yz plane", "in the xz plane")
+        for heterodyne, general in _BEHIND_ANY_AMPLIFIER.items() if self.squeezing else ():
+            text = text.replace(heterodyne, general)
+        return text
 
     def record(self, **samples: Sums) -> None:
         """Each is the fit to all records, then those to the resamples."""
