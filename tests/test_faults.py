@@ -192,7 +192,8 @@ def test_a_slow_drift_warns_before_it_stops(rack, tmp_path, caplog):
     acquisition = faulty(rack, tmp_path / "run", "phase_drift", size=0.1)
     run = acquisition.run()
     assert run.complete and "IQ phase has drifted" in caplog.text
-    assert 0.1 < run.health()[-1]["phase"] < 0.33
+    played = rack.fridge.faults.shots - 2400  # More than are stored, if a slow disk restarted the stream.
+    assert 0.1 < run.health()[-1]["phase"] < 0.1 * played * SHORT.period + 0.01
     assert_true_labels(run, acquisition)
 
 
