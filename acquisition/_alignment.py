@@ -40,6 +40,11 @@ def turn_per_sample(frequency: NDArray[np.floating] | float) -> NDArray[np.float
     return 2e-9 * np.pi * np.asarray(frequency)
 
 
+def tells_a_shift(apart: NDArray[np.floating] | float) -> NDArray[np.bool_]:
+    """Whether the phase between two tones, so many Hz apart, shows a shift of one sample."""
+    return np.abs(turn_per_sample(apart)) > 4 * _STEADINESS
+
+
 class Jitter:
     """Sorts the shots of one stream into the pilot's clouds. `shares` are those of `SHIFTS` lately."""
 
@@ -123,6 +128,7 @@ class Start:
         self._anchor, self._free_phase = anchor, free_phase
         self._step, self._other_steps = turn_per_sample(frequency), turn_per_sample(others)
         self._pilot, self._seen, self._evidence = 0j, 0, np.zeros((len(START_SHIFTS), len(others)))
+        self._telling = tells_a_shift(others - frequency)
         self.shift, self.phase = 0, 0.0
 
     def learn(self, chips: Points, others: Points) -> None:
@@ -136,10 +142,8 @@ class Start:
         misses = np.abs(others[:, None] * back - anchor.others) ** 2 / anchor.variances
         self._evidence -= np.minimum(misses, 4).sum(axis=0)  # A qubit in e is simply far off.
         precision = 2 * self._seen * np.abs(anchor.others) ** 2 / anchor.variances
-        telling = np.abs(self._other_steps - self._step) > 4 * _STEADINESS
-        scores = self._evidence @ (telling / (1 + precision * _STEADINESS**2)) - 1.5 * np.sqrt(
-            np.abs(START_SHIFTS)
-        )
+        weights = self._telling / (1 + precision * _STEADINESS**2)
+        scores = self._evidence @ weights - 1.5 * np.sqrt(np.abs(START_SHIFTS))
         if not self._free_phase:
             scores = scores - np.minimum((left / _USUAL_DRIFT) ** 2 / 2, 8)
             scores[(np.abs(left) > _GREATEST_DRIFT) & (START_SHIFTS != 0)] = -np.inf

@@ -64,7 +64,13 @@ def wrong_values(calibration: Calibration, fridge: Fridge) -> list[str]:
         ),
         "T1 (%)": (100 * (tuning.t1 / qubit.t1 - 1), 25),
         "Volts for a photon (%)": (100 * (tuning.one_photon_amplitude / one_photon - 1), 5),
-        "Stark shift for a photon (kHz)": ((tuning.stark_shift_per_photon - stark) / 1e3, 50),
+        # The two values err together, and a run uses only their product.
+        "Stark shift of the default tone (kHz)": (
+            Experiment().measurement.photons
+            * (tuning.stark_shift_per_photon - stark * (tuning.one_photon_amplitude / one_photon) ** 2)
+            / 1e3,
+            20,
+        ),
         # A resonator in transmission has no sharp edge to time.
         "Delay (ns)": (
             tuning.signal_delay * 1e9 - device.delay_ns,

@@ -152,18 +152,15 @@ class BenchTest:
 
     def _jitter(self) -> None:
         jitter = measure_jitter(self._bench)
-        shots, starts = jitter.shots.value, jitter.starts.value
-        self.findings["trigger"] = Finding(
-            pilots_plot(jitter), {"jitter": jitter.shots, "starts": jitter.starts}
-        )
-        found = f"the trigger is a sample off in {shots:.1%} of shots and {starts:.0%} of starts"
+        shots, found = jitter.shots.value, str(jitter)
+        self.findings["trigger"] = Finding(pilots_plot(jitter), jitter.measured)
         if not jitter.visible:
             self.checks["jitter"] = Check(
                 None, "the pilot is too weak, or its IF too low, to show a sample's shift"
             )
         elif shots > NOTICEABLE:
             self.checks["jitter"] = Check(False, f"{found}, which runs correct", self._cure_for_jitter(shots))
-        elif starts:
+        elif jitter.starts and jitter.starts.value:
             cure = "start the AWG on an edge of the 10 MHz, or change wiring.marker_delay or wiring.trigger_level"
             self.checks["jitter"] = Check(False, f"{found}, which runs correct", cure)
         else:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blochscope.acquisition._alignment import LEAST_SEPARATION
+from blochscope.acquisition._alignment import LEAST_SEPARATION, tells_a_shift
 from blochscope.calibration._bench import Aligned, Bench
 from blochscope.calibration._chain import tag_detuning_in_transmission
 from blochscope.calibration._results import Curve, Finding, Measured, Plot
@@ -25,13 +25,24 @@ class Jitter(NamedTuple):
     """Shares of the shots of one start, and of the starts, that are a sample off."""
 
     shots: Measured
-    starts: Measured
+    starts: Measured | None
+    """None if a separate LO's phase hides it. It then hardly turns the records."""
     first: Aligned
 
     @property
     def visible(self) -> bool:
         """Whether the pilot was strong enough to show any."""
         return self.first.separation >= LEAST_SEPARATION
+
+    @property
+    def measured(self) -> dict[str, Measured]:
+        """What could be seen, by name."""
+        shares = {"jitter": self.shots, "jitter_between_starts": self.starts}
+        return {name: share for name, share in shares.items() if share and self.visible}
+
+    def __str__(self) -> str:
+        starts = f" and {self.starts.value:.0%} of starts" if self.starts else ""
+        return f"the trigger is a sample off in {self.shots.value:.1%} of shots{starts}"
 
 
 def measure_jitter(bench: Bench, starts: int = _STARTS) -> Jitter:
@@ -43,7 +54,9 @@ def measure_jitter(bench: Bench, starts: int = _STARTS) -> Jitter:
     usual = np.bincount(shifts - shifts.min()).argmax() + shifts.min()
     moves = np.round([capture.shifts.mean() - shifts.mean() for capture in captures])
     moved = 1 - np.unique(moves, return_counts=True)[1].max() / starts
-    return Jitter(_share(np.mean(shifts != usual), len(shifts)), _share(moved, starts), captures[0])
+    hidden = program.free_phase and not tells_a_shift(2 * tuning.tag_detuning)
+    shots = _share(np.mean(shifts != usual), len(shifts))
+    return Jitter(shots, None if hidden else _share(moved, starts), captures[0])
 
 
 def _share(share: float, count: int) -> Measured:
@@ -87,7 +100,6 @@ def trigger(bench: Bench) -> Finding:
         if chip > _WANTED_CHIP / 4:
             break
     separation = jitter.first.separation * stronger * np.sqrt(CHIPS * CHIP_NS / _PILOT_NS)
-    found = f"the trigger is a sample off in {jitter.shots.value:.1%} of shots and {jitter.starts.value:.0%} of starts"
     failure = None
     if chip < _LEAST_CHIP:
         failure = (
@@ -95,9 +107,8 @@ def trigger(bench: Bench) -> Finding:
             " or a higher limits.readout_amplitude"
         )
     elif jitter.shots.value > 10 * NOTICEABLE and separation < _LEAST_TAG_SEPARATION:
-        failure = f"{found}, and the tag is too weak to correct that jitter; {CURES}"
-    elif max(jitter.shots.value, jitter.starts.value) > NOTICEABLE:
-        _log.warning("%s, which the tags correct. To be rid of it, %s.", found.capitalize(), CURES)
-    measured = {"jitter": jitter.shots, "jitter_between_starts": jitter.starts} if jitter.visible else {}
+        failure = f"{jitter}, and the tag is too weak to correct that jitter; {CURES}"
+    elif any(share.value > NOTICEABLE for share in jitter.measured.values()):
+        _log.warning("%s, which the tags correct. To be rid of it, %s.", str(jitter).capitalize(), CURES)
     changes = {"tag_amplitude": round(tuning.tag_amplitude * stronger, 4), "tag_detuning": detuning}
-    return Finding(pilots_plot(jitter), measured, changes, {"tag_separation": separation}, failure)
+    return Finding(pilots_plot(jitter), jitter.measured, changes, {"tag_separation": separation}, failure)
