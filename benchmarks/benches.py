@@ -148,7 +148,7 @@ def random_benches(
     yield f"\nOf {len(rows)}: {within} within {TARGET}, {stopped} stopped, {wrong} with a wrong value."
 
 
-def jitter(shop: Workshop) -> Lines:
+def jitter(shop: Workshop, first_seed: int = SEEDS[0]) -> Lines:
     """The paper's bench at 20,000 shots. Ratios are to the clean run."""
     triggers = {
         "Clean": {},
@@ -160,7 +160,7 @@ def jitter(shop: Workshop) -> Lines:
     }
     yield from heading("Trigger", "Counted (%)", "Contrast (σ)", "Ratio", "Kept", "Ratio")
     clean = None
-    for seed, (name, trigger) in enumerate(triggers.items(), SEEDS[0]):
+    for seed, (name, trigger) in enumerate(triggers.items(), first_seed):
         station = station_config("sim").changed({"simulated.seed": seed, "simulated.device.trigger": trigger})
         with shop.scratch() as folder, open_rack(station) as rack:
             run = Acquisition(Experiment(shots=20_000), rack, folder / "run").run()
