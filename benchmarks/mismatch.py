@@ -58,7 +58,9 @@ def unmodelled_data(shop: Workshop) -> Lines:
         losses = np.concatenate(
             [
                 [
-                    cross_entropy(predicted_probability(model, records, model.predict(records)), records.outcome)
+                    cross_entropy(
+                        predicted_probability(model, records, model.predict(records)), records.outcome
+                    )
                     for model in models
                 ]
                 for records in make(twin, SCORED, 2)

@@ -71,7 +71,9 @@ def twpa(bench: Bench) -> Finding:
         plot = Plot("Pump power (dBm)", label, [Curve("measured", powers, gains[:, 0]), chosen])
     else:
         chosen = Curve("working point", np.array([frequency / 1e9]), np.array([power]))
-        plot = Plot("Pump frequency (GHz)", "Pump power (dBm)", [chosen], (frequencies / 1e9, powers, gains, label))
+        plot = Plot(
+            "Pump frequency (GHz)", "Pump power (dBm)", [chosen], (frequencies / 1e9, powers, gains, label)
+        )
     dead = (
         f"the amplifier gives no gain ({gain.value:.1f} dB at best); its pump is probably dead or unplugged."
         " If there is no pumped amplifier, write `pump: none` under wiring"
@@ -98,7 +100,9 @@ def amplifier_angle(bench: Bench) -> Finding:
     }
     phases = np.arange(8) * np.pi / 4
     # Twice, since the angle is of use only if it is the same after each start of the AWG.
-    signals, noises = zip(*(_turn_the_tone(bench, old.changed(changes), phases) for _ in range(2)), strict=True)
+    signals, noises = zip(
+        *(_turn_the_tone(bench, old.changed(changes), phases) for _ in range(2)), strict=True
+    )
     # The difference is a exp(iθ) + b exp(−iθ), with |b| = |a| if only one quadrature is amplified.
     waves = np.exp(1j * np.outer(phases, (1, -1)))
     (a, b), (again_a, again_b) = np.array(signals) @ waves.conj() / len(phases)
@@ -112,7 +116,9 @@ def amplifier_angle(bench: Bench) -> Finding:
     ]
     plot = Plot("Phase of the tone (rad)", "Distance from g to e (mV)", curves)
     if not error < _ANGLE_TOLERANCE / 2:
-        return Finding(plot, failure="g and e do not differ at any phase of the tone; check the π pulse and the pump")
+        return Finding(
+            plot, failure="g and e do not differ at any phase of the tone; check the π pulse and the pump"
+        )
     if abs(b) < abs(a) / 2 or apart > _ANGLE_TOLERANCE + 4 * error:
         message = (
             "The amplifier's angle does not hold, so its pump stays aside and both quadratures are amplified."
@@ -140,7 +146,13 @@ def _turn_the_tone(bench: Bench, tuning: Tuning, phases: Array) -> tuple[Array, 
     start = FIRST_PULSE_NS + 11 * _BIN_NS
     windows = [Window(start, length, frequency), Window(FIRST_PULSE_NS, _BIN_NS, frequency, 10)]
     probes: list[Probe] = [
-        ([bench.turn(start - _BIN_NS, turn), flat("readout", "readout", start, length, amplitude, frequency)], windows)
+        (
+            [
+                bench.turn(start - _BIN_NS, turn),
+                flat("readout", "readout", start, length, amplitude, frequency),
+            ],
+            windows,
+        )
         for turn in (0, np.pi)
         for amplitude in tuning.readout_amplitude * np.exp(1j * phases)
     ]

@@ -82,11 +82,11 @@ def simulate_records(
         iq[np.arange(-spec.lead, spec.bins) >= length[:, None]] = np.nan
         level = rng.random(len(shot)) > (1 + bloch[np.arange(len(shot)), axis]) / 2
         outcome = level ^ (rng.random(len(shot)) < np.array(twin.readout_errors)[level.astype(int)])
-        axis, outcome = (
+        axes, outcomes = (
             np.where(tomography, labels, UNLABELLED).astype(np.int8) for labels in (axis, outcome)
         )
         yield Records(
-            spec, iq.astype(np.float32), length, preparation, axis, outcome, np.ones(len(shot), bool)
+            spec, iq.astype(np.float32), length, preparation, axes, outcomes, np.ones(len(shot), bool)
         )
 
 

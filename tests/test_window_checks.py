@@ -33,7 +33,12 @@ def test_a_second_estimator_is_compared_with_each_run(user, tmp_path, caplog):
 
 def test_a_failed_check_leads_the_analysis_and_marks_its_numbers(user, short_run, tmp_path):
     panel = user.open().analyse
-    panel._show((analyze(exact_filter(SHORT_TWIN.changed({"rabi_hz": 1e6}), SHORT_SPEC), short_run), tmp_path / "none"))
+    panel._show(
+        (
+            analyze(exact_filter(SHORT_TWIN.changed({"rabi_hz": 1e6}), SHORT_SPEC), short_run),
+            tmp_path / "none",
+        )
+    )
     numbers = [value for _, value in panel.numbers.rows if "±" in value]
     assert "does NOT describe" in panel.verdict.text()
     assert len(numbers) > 5 and all(value.endswith("UNRELIABLE") for value in numbers)
