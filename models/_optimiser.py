@@ -21,6 +21,7 @@ class Maximum:
     values: Values
     log_posterior: float
     curvature: Array
+    converged: bool
 
 
 class Optimiser:
@@ -49,9 +50,9 @@ class Optimiser:
                 if (reached := likelihood.log_posterior(trial)) > before - 0.5:
                     values, log_posterior = trial, reached
                     break
-            if log_posterior < before + 1:
+            if converged := log_posterior < before + 1:
                 break
-        return Maximum(values, log_posterior, curvature)
+        return Maximum(values, log_posterior, curvature, converged)
 
     def _trials(
         self, likelihood: Likelihood, values: Values, gradient: Array, curvature: Array

@@ -226,7 +226,9 @@ class Search:
         begun = [self.optimiser.maximise(likelihood, values, 2) for values in candidates]
         lead = max(maximum.log_posterior for maximum in begun)
         finished = [
-            self.optimiser.maximise(likelihood, maximum.values, iterations - 2)
+            maximum
+            if maximum.converged
+            else self.optimiser.maximise(likelihood, maximum.values, iterations - 2)
             for maximum in begun
             if maximum.log_posterior > lead - _HOPELESS
         ]
