@@ -73,8 +73,12 @@ def qubit_mixer(bench: Bench) -> Finding:
         return Finding(plot, failure=failure)
     mixer = tuning.qubit_mixer.changed(without_sideband(tuning.qubit_mixer, cancelling))
     slope = np.vdot(population[1] - population[1].mean(), means[1:]) / (population[1].var() * len(added))
-    for reach, detuning in ((0.015, 1.5e6), (0.004, 0.35e6)):
-        mixer, error = _cancel_leak(bench, mixer, reach, detuning, means[0], slope)
+    # On a strong line, or with a long T1, the leak saturates the qubit at every offset unless it lies further off.
+    for further in (1, 4):
+        for reach, detuning in ((0.015, 1.5e6), (0.004, 0.35e6)):
+            mixer, error = _cancel_leak(bench, mixer, reach, further * detuning, means[0], slope)
+        if error < LEAK_TOLERANCE:
+            break
     return mixer_finding("qubit", mixer.to_dict(), (float(image.errors[:2].max()), error), plot)
 
 

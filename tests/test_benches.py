@@ -298,3 +298,10 @@ def test_t1_is_found_far_from_its_design():
 def test_a_second_lo_s_frequency_without_its_wiring_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"but wiring\.downconversion_lo is not"):
         acquire(SHORT, station(tuning__downconversion_lo_frequency=6.8e9), tmp_path / "run")
+
+
+def test_a_leak_that_saturates_the_qubit_is_nulled_from_further_off():
+    leak = {**UNMIXED, "offset_i": 0.0058, "offset_q": 0.0029}
+    with bench({"rabi_per_volt": 135e6, "qubit": {"t1": 90e-6}, "qubit_mixer": leak}) as rack:
+        found = routines(rack, "qubit-mixer").tuning.qubit_mixer
+    assert (found.offset_i, found.offset_q) == pytest.approx((0.0058, 0.0029), abs=1e-3)
