@@ -15,6 +15,23 @@ from blochscope.sim import Fridge, simulate_records
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+_SLOWEST_FILES = (
+    "training",
+    "live",
+    "model_check",
+    "window",
+    "calibration",
+    "filters",
+    "amplifiers",
+    "docs",
+    "sweep",
+)
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that both workers end together."""
+    rank = {f"test_{name}": place for place, name in enumerate(_SLOWEST_FILES)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 
 
 @pytest.fixture

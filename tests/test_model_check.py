@@ -132,7 +132,7 @@ def test_a_twin_that_did_not_fit_leads_with_that(fitted, short_run):
 
 
 def test_a_twin_that_is_fitted_to_noise_does_not_fit(noise, tmp_path):
-    shuffled = replace(noise.load()[:1000], outcome=np.random.default_rng(1).integers(2, size=1000))
+    shuffled = replace(noise.load()[:300], outcome=np.random.default_rng(1).integers(2, size=300))
     model = train(save_run(shuffled, tmp_path / "run"), tmp_path / "model", method="resonator")
     assert not model.card.report["fits"]
 

@@ -60,7 +60,12 @@ def test_a_sweep_outlives_a_killed_worker_and_a_failed_point_and_resumes(tmp_pat
     before = model.stat().st_mtime_ns
     (out / "point-04" / "report").rename(tmp_path / "lost")
     again = sweep(path, config, out)
-    assert again["points"] == result["points"] == json.loads((out / "sweep.json").read_text())["points"]
+    assert again["points"] == json.loads((out / "sweep.json").read_text())["points"]
+    first, second = result["points"].pop(), again["points"].pop()
+    assert again["points"] == result["points"] and again["describes_the_data"] is None
+    assert first.pop("provenance")["date"] <= second.pop("provenance")["date"]
+    sigmas = [[test["sigmas"] for test in point.pop("tests").values()] for point in (first, second)]
+    assert first == second and sigmas[0] == pytest.approx(sigmas[1])  # Threads add in any order.
     assert model.stat().st_mtime_ns == before
     with pytest.raises(InputError, match="its training was"):
         sweep(load_sweep(path).changed({"training.method": "lstm"}), config, out)
