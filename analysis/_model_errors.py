@@ -6,9 +6,16 @@ from blochscope.analysis._result import Analysis
 from blochscope.models._estimator import ModelCard
 
 
+def _fitted(card: ModelCard) -> dict[str, dict[str, float]]:
+    found = card.report.get("parameters", {})
+    return {
+        name: entry for name, entry in found.items() if None not in (entry["value"], entry["uncertainty"])
+    }
+
+
 def add_model_errors(result: Analysis, card: ModelCard) -> None:
     """A bootstrap cannot see that all trajectories share one model's error. A twin knows its own, so it is added."""
-    parameters = card.report.get("parameters", {})
+    parameters = _fitted(card)
     if not parameters or card.method != "resonator":
         counted = "statistical, with those of the twin" if parameters else "statistical"
         result.messages.append(
@@ -45,7 +52,7 @@ def add_model_errors(result: Analysis, card: ModelCard) -> None:
 
 def add_applied_drive(result: Analysis, card: ModelCard, *, trained: bool) -> None:
     """These are the twin's own parameters, and so belong to the runs that `trained` it."""
-    parameters = card.report.get("parameters", {})
+    parameters = _fitted(card)
     if "detuning_hz" not in parameters or "rabi_hz" not in parameters:
         return
     if not trained:

@@ -24,8 +24,10 @@ _log = logging.getLogger("blochscope")
 
 
 class _Fitted(BaseModel):
-    value: float
-    uncertainty: float
+    """JSON has no NaN, so a fit that went astray has left None."""
+
+    value: float | None
+    uncertainty: float | None
 
 
 class _Report(BaseModel):

@@ -184,6 +184,12 @@ def test_a_models_card_is_checked_when_it_is_opened(fitted, short_run, tmp_path,
         assert load_model(path).check(short_run.load()[:600]) == []
 
 
+def test_a_stored_parameter_that_was_not_a_number_is_passed_over(fitted, short_run):
+    card = fitted.card.changed({"report.parameters.rabi_y_hz.uncertainty": None})
+    found = analyze(ResonatorFilter(card), short_run).values
+    assert "applied_phase_rad" not in found and "applied_detuning_hz" in found
+
+
 def test_a_drive_along_y_has_its_size_and_phase(tmp_path):
     twin = SHORT_TWIN.changed({"rabi_hz": 0, "rabi_y_hz": 0.7e6})
     run = save_run(simulated(twin, SHORT_SPEC, 5000), tmp_path / "run")
