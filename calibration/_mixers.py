@@ -1,6 +1,7 @@
 """The routine for the qubit's mixer. It finds what cancels the unwanted sideband, then the LO's leak."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,8 +36,35 @@ def mixer_finding(line: str, mixer: dict[str, float], errors: tuple[float, float
     return Finding(plot, measured, {name: entry.value for name, entry in measured.items()}, failure=failure)
 
 
+class _Sideband(NamedTuple):
+    """The corrected mixer with its error, and the readout of g with its change for a population of one."""
+
+    mixer: Mixer
+    error: float
+    ground: complex
+    slope: complex
+    plot: Plot
+
+
 def qubit_mixer(bench: Bench) -> Finding:
     """The qubit is the only detector on this line: first the image is put on it, then the LO beside it."""
+    mixer = bench.tuning.qubit_mixer
+    for _ in range(2):  # The second scan is centred on the null, where the errors of its model cancel.
+        found = _cancel_sideband(bench.with_tuning(bench.tuning.changed({"qubit_mixer": mixer.to_dict()})))
+        if isinstance(found, Finding):
+            return found
+        mixer = found.mixer
+    # On a strong line, or with a long T1, the leak saturates the qubit at every offset unless it lies further off.
+    for further in (1, 4):
+        for reach, detuning in ((0.015, 1.5e6), (0.004, 0.35e6)):
+            mixer, error = _cancel_leak(bench, mixer, reach, further * detuning, found.ground, found.slope)
+        if error < LEAK_TOLERANCE:
+            break
+    return mixer_finding("qubit", mixer.to_dict(), (found.error, error), found.plot)
+
+
+def _cancel_sideband(bench: Bench) -> _Sideband | Finding:
+    """A `Finding` tells of a failure."""
     tuning, frequency = bench.tuning, bench.tuning.qubit_frequency
     amplitude, mirrored = tuning.pi_amplitude / 4, 2 * tuning.qubit_lo_frequency - frequency
     length = nanoseconds(1 / (2 * 0.14 * amplitude * tuning.rabi_per_volt))  # π at 0.14 from the null
@@ -73,13 +101,7 @@ def qubit_mixer(bench: Bench) -> Finding:
         return Finding(plot, failure=failure)
     mixer = tuning.qubit_mixer.changed(without_sideband(tuning.qubit_mixer, cancelling))
     slope = np.vdot(population[1] - population[1].mean(), means[1:]) / (population[1].var() * len(added))
-    # On a strong line, or with a long T1, the leak saturates the qubit at every offset unless it lies further off.
-    for further in (1, 4):
-        for reach, detuning in ((0.015, 1.5e6), (0.004, 0.35e6)):
-            mixer, error = _cancel_leak(bench, mixer, reach, further * detuning, means[0], slope)
-        if error < LEAK_TOLERANCE:
-            break
-    return mixer_finding("qubit", mixer.to_dict(), (float(image.errors[:2].max()), error), plot)
+    return _Sideband(mixer, float(image.errors[:2].max()), means[0], slope, plot)
 
 
 def _cancel_leak(
