@@ -59,11 +59,14 @@ def measured_jumps(shop: Workshop) -> Lines:
         for panel, shown in zip(panels[:, resonator], _SHOWN, strict=True):
             row = np.ravel_multi_index(shown, state.shape)
             intended = 1 - 2 * np.where(time < FLIP_TIME * 1e6, odd[row], ends_odd[row])
-            panel.plot(time[1:], scaled[row], color="0.8", lw=0.6, label="record, scaled")
+            smooth = scaled[row].reshape(-1, 8).mean(axis=1)
+            panel.stairs(
+                smooth, time[::8], baseline=None, color="0.7", label="record, scaled, in bins of 256 ns"
+            )
             panel.step(time, intended, "--", color=FIT, lw=1, where="post", label="intended")
             panel.plot(time, z[row], color=AXIS_COLOURS[2], lw=1.8, label="estimate")
             panel.set(
-                ylim=(-2.6, 2.6), xlim=(0, time[-1]), yticks=[-1, 0, 1], ylabel="" if resonator else "Parity"
+                ylim=(-4, 4), xlim=(0, time[-1]), yticks=[-3, -1, 1, 3], ylabel="" if resonator else "Parity"
             )
         panels[0, resonator].set_title(f"Resonator {resonator}", fontsize=10)
         panels[-1, resonator].set_xlabel("Time (µs)")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from blochscope.models._filter_delay import delay_left
 from blochscope.models._spurs import LEARNING_BINS
 from blochscope.models._twin import Twin, rotation
 from blochscope.models._validity import Validity
@@ -197,7 +198,7 @@ class Parameters:
     def _filter(self, values: Values) -> dict[str, Any]:
         """Whitening undoes a causal filter. Behind a zero-phase one, it advances the signal by its own group delay."""
         whitening, look_ahead = tuple(values["whitening"]), values["look_ahead"]
-        delay = values["delay"] - (group_delay(whitening) if values["zero_phase"] else 0)
+        delay = values["delay"] + (-group_delay(whitening) if values["zero_phase"] else delay_left(whitening))
         settling = len(whitening) if values["spurs"] else settling_bins(whitening)
         blind = max(settling + look_ahead - self.spec.lead, 0) + LEARNING_BINS * len(values["spurs"])
         return {

@@ -1,6 +1,7 @@
 """Steep low-pass filters, delays and spurs."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,10 +9,11 @@ from helpers import SHORT_SPEC, SHORT_TWIN, simulated
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import toeplitz
-from scipy.signal import butter, group_delay, lfilter, sosfiltfilt
+from scipy.signal import bessel, butter, group_delay, lfilter, sosfiltfilt
 
 from blochscope.analysis import analyze
 from blochscope.models import _whitening, exact_filter, train
+from blochscope.models._filter_delay import delay_left
 from blochscope.models._spurs import find_spurs, subtract_spurs
 from blochscope.records import save_run
 
@@ -32,6 +34,25 @@ def test_the_first_samples_are_whitened_as_by_cholesky(roots):
 def test_the_group_delay_is_scipys(roots):
     expected = group_delay(([1], np.poly(roots)), [0.0])[1][0]
     assert _whitening.group_delay(tuple(-np.poly(roots)[1:])) == pytest.approx(expected, rel=2e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("design", "order", "cutoff", "oversampling"),
+    [
+        (butter, 4, 0.15, 8),
+        (butter, 7, 0.2, 8),
+        (butter, 4, 0.12, 1),
+        (partial(bessel, norm="mag"), 6, 0.1, 8),
+    ],
+)
+def test_whitening_and_the_delay_that_it_leaves_add_up_to_the_filters(design, order, cutoff, oversampling):
+    rng, (b, a) = np.random.default_rng(0), design(order, cutoff, fs=oversampling)
+    binned = lfilter(b, a, rng.normal(size=200_000 * oversampling)).reshape(-1, oversampling).mean(axis=1)
+    samples = (100 * binned / binned.std()).round()[:, None, None]
+    taps = _whitening.LaggedSums.of(samples, 0.0, np.ones((len(samples), 1), bool), 32).best_taps(())
+    expected = group_delay((b, a), [0.01])[1][0] / oversampling
+    assert _whitening.group_delay(taps) < expected - 0.3
+    assert _whitening.group_delay(taps) + delay_left(taps) == pytest.approx(expected, abs=0.25)
 
 
 def test_a_spur_is_found_and_taken_out_and_a_slow_signal_stays():
