@@ -91,6 +91,12 @@ class Optimiser:
         )
         return scores.gradient - stiffness * distance, scores.information + np.diag(stiffness)
 
+    def is_needed(self, maximum: Maximum, name: str) -> bool:
+        """Whether a free parameter lies significantly far from the centre of its prior."""
+        index, parameter = self.parameters.free(maximum.values).index(name), self.parameters.table[name]
+        error = parameter.scale * np.sqrt(np.linalg.inv(maximum.curvature)[index, index])
+        return bool(abs(maximum.values[name] - parameter.centre) > _OPTIONAL_SIGMAS * error)
+
     def release(
         self, likelihood: Likelihood, values: Values, optional: Sequence[str]
     ) -> tuple[Values, Scores | None]:

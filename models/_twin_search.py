@@ -164,7 +164,12 @@ class Search:
         other = self.best_of([self._with_other_sign(usual)], SEARCH_WORK, 4)
         other = self.optimiser.maximise(likelihood, other.values, 6)
         price = 0 if was_free else _PRICE_OF_A_PHASE
-        return other.values if other.log_posterior > likelihood.log_posterior(values) + price else values
+        if other.log_posterior < likelihood.log_posterior(values) + price:
+            return values
+        if was_free or self.optimiser.is_needed(other, "rabi_y"):
+            return other.values
+        held = other.values | {"rabi_y": 0.0, "released": values["released"]}
+        return self.optimiser.maximise(likelihood, held, 3).values
 
     def reconsider_heterodyne(self, likelihood: Likelihood, values: Values) -> Values:
         """Unequal efficiencies must do decisively better than equal ones."""
