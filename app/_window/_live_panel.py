@@ -151,6 +151,7 @@ class LivePanel(QWidget):
     def _describe(self) -> None:
         live, second, follower = self.desk.follower.model, self.desk.feed.second, self.desk.follower
         text = f"Live: {live.card.method}" if live else "No model: load, train or learn one"
+        text += " (failed its check)" if live and not live.card.report.get("fits", True) else ""
         doubt = " (may not apply)" if self._doubted else ""
         self.models.setText(text + (f"; second: {second.card.method}{doubt}" if second else ""))
         kept = self.desk.source.progress.kept if self.desk.source else follower.followed
