@@ -48,12 +48,16 @@ class _Sideband(NamedTuple):
 
 def qubit_mixer(bench: Bench) -> Finding:
     """The qubit is the only detector on this line: first the image is put on it, then the LO beside it."""
-    mixer = bench.tuning.qubit_mixer
-    for _ in range(2):  # The second scan is centred on the null, where the errors of its model cancel.
-        found = _cancel_sideband(bench.with_tuning(bench.tuning.changed({"qubit_mixer": mixer.to_dict()})))
-        if isinstance(found, Finding):
-            return found
-        mixer = found.mixer
+    found = _cancel_sideband(bench)
+    if isinstance(
+        found, _Sideband
+    ):  # A second scan is centred on the null, where the errors of its model cancel.
+        found = _cancel_sideband(
+            bench.with_tuning(bench.tuning.changed({"qubit_mixer": found.mixer.to_dict()}))
+        )
+    if isinstance(found, Finding):
+        return found
+    mixer = found.mixer
     # On a strong line, or with a long T1, the leak saturates the qubit at every offset unless it lies further off.
     for further in (1, 4):
         for reach, detuning in ((0.015, 1.5e6), (0.004, 0.35e6)):
