@@ -1,7 +1,7 @@
 """The qubit and its resonator as a pure state under perfect detection, heterodyne or of one quadrature.
 
 Mixing that record with noise gives the stochastic master equation at any efficiency, at the cost of a
-state vector rather than a matrix. None of this is shared with the filter that it is used to judge.
+state vector rather than a matrix. The filter that it is used to judge has kernels of its own.
 
 The resonator's Fock basis is displaced by `centre`, the mean of its paths with the qubit held in g and
 in e. Everything is counted in steps: a rate here is per step.
