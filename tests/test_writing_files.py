@@ -63,7 +63,11 @@ def test_hdf5_reads_back_what_the_disk_refused():
             file.check()
 
 
-def test_ctrl_c_within_a_write_never_reaches_hdf5_and_is_not_lost(tmp_path):
+def test_ctrl_c_within_a_write_never_reaches_hdf5_and_is_not_lost(tmp_path, request):
+    # A job that a shell starts in the background ignores Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     class Interrupting:
         def __init__(self, file):
             self.seek, self.truncate, self.readinto, self._file = (
