@@ -47,13 +47,7 @@ def in_child_process(work: Callable[[], Result], doing: str, stop: threading.Eve
                 raise CancelledError(f"{doing} was stopped.")
             talk.join(0.05)
     finally:
-        with suppress(OSError):
-            child.stdin.close()
-        try:
-            child.wait(_GRACE_SECONDS)
-        except subprocess.TimeoutExpired:
-            child.kill()
-            child.wait()
+        end_child(child, _GRACE_SECONDS)
     if not outcome:
         raise BlochscopeError(
             f"{doing} crashed (exit status {child.returncode}), and nothing else was harmed."
@@ -63,6 +57,18 @@ def in_child_process(work: Callable[[], Result], doing: str, stop: threading.Eve
     if kind == "error":
         raise content
     return content
+
+
+def end_child(child: subprocess.Popen[bytes], seconds: float) -> None:
+    """Close its input, which asks it to stop, and kill it if it has not within `seconds`."""
+    assert child.stdin
+    with suppress(OSError):
+        child.stdin.close()
+    try:
+        child.wait(seconds)
+    except subprocess.TimeoutExpired:
+        child.kill()
+        child.wait()
 
 
 def _talk(requests: IO[bytes], replies: IO[bytes], request: bytes, outcome: list[tuple[str, Any]]) -> None:

@@ -15,7 +15,7 @@ _RECORDS, _BLOCK_BINS = 2000, 16
 def jump_guess(data: TrainingSet, rows: NDArray[np.integer], parameters: Parameters, noise: Values) -> Values:
     """Two clusters of the record's means over short blocks. Which of them is g is left to the likelihood."""
     dt, twin = data.spec.dt, parameters.twin(noise)
-    batch = data.read(rows[np.argsort(data.index["length"][rows], kind="stable")[-_RECORDS:]])
+    batch = data.read_longest(rows, _RECORDS)
     signal = signal_of(twin, batch.rows, batch.lead)[twin.blind_bins :]
     block = int(np.clip(len(signal) // 4, 1, _BLOCK_BINS))
     count = len(signal) // block

@@ -36,7 +36,7 @@ def first_noise_guess(
         values |= {"only_channel": axis, "angle": axis, "second_signal": 0.0}
     values["log_noise"] = math.log(data.validity.rms)
     values["whitening"] = (spec.pole,) if spec.pole else ()
-    longest = data.read(rows[np.argsort(data.index["length"][rows], kind="stable")[-_SPUR_RECORDS:]])
+    longest = data.read_longest(rows, _SPUR_RECORDS)
     longest_half = longest.length >= (median := int(np.median(longest.length)))
     values["spurs"] = find_spurs(longest.iq[longest_half, : data.lead + median, : spec.quadratures])
     if spec.filter == "unknown":

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from blochscope.base import CancelledError, FitError, InputError
+from blochscope.base._child import end_child
 from blochscope.base._files import require_unused_folder, user_path, write_atomically
 from blochscope.base._locks import take_lock
 from blochscope.models._estimator import Estimator
@@ -130,11 +131,6 @@ def _supervise(
             f"Training was stopped. The same command goes on from the checkpoint in {folder}."
         )
     finally:
-        child.stdin.close()
-        try:
-            child.wait(_STOP_SECONDS)
-        except subprocess.TimeoutExpired:
-            child.kill()
-            child.wait()
+        end_child(child, _STOP_SECONDS)
         listener.join()
         child.stdout.close()

@@ -89,6 +89,10 @@ class TrainingSet:
             iq, self.lead, *(chosen[name].copy() for name in ("length", "preparation", "axis", "outcome"))
         )
 
+    def read_longest(self, rows: NDArray[np.integer], count: int) -> Batch:
+        """So many of the longest records at `rows`."""
+        return self.read(rows[np.argsort(self.index["length"][rows], kind="stable")[-count:]])
+
     def keep_labelled(self) -> None:
         """Leave out the records without tomography."""
         self.fitted, self.held_out = (
